@@ -3,6 +3,7 @@
 import json
 import subprocess
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from emdaq_dsp.stream import Block, StreamFormat
 
 RATE_HZ, BLOCK, DECIMATION, TAPS, CHANNELS, BLOCKS = 2e6, 20_000, 2000, 8000, 6, 100
 FREQUENCIES_HZ = np.array([3870.0, 18_200.0, 33_000.0, 82_250.0, 415_500.0, 733_200.0])
+ROUNDS = 3
 SYSTEM_PYTHON = "/usr/bin/python3"  # Debian's gnuradio is installed for it alone
 
 times_s = np.arange(BLOCK * BLOCKS) / RATE_HZ
@@ -49,17 +51,27 @@ def require_agreement(found):
     assert np.abs(np.abs(found) / amplitudes - 1).max() < 1e-3
 
 
-kernels = [LockinKernel(stream, FREQUENCIES_HZ, DECIMATION, window) for _ in range(21)]
-require_agreement(ours(kernels.pop()))
-own_s = least_s(lambda: ours(kernels.pop()), len(kernels))
+def own_s():
+    kernels = [LockinKernel(stream, FREQUENCIES_HZ, DECIMATION, window) for _ in range(11)]
+    require_agreement(ours(kernels.pop()))
+    return least_s(lambda: ours(kernels.pop()), len(kernels))
+
+
 require_agreement(with_numpy())
-print(f"{1e3 * own_s / BLOCKS:.3f} ms a block: {least_s(with_numpy, 2) / own_s:.0f} times NumPy and sosfilt")
-if peer := with_gnu_radio():
-    require_agreement(2 * np.array(peer["amplitudes"]))
-    print(f"{peer['seconds'] / own_s:.1f} times GNU Radio")
-else:
+square, times = np.ones((1500, 1500), np.float32), defaultdict(list)
+for _ in range(ROUNDS):  # in turns, as a shared machine's speed drifts
+    times["ours"].append(own_s())
+    times["square"].append(least_s(lambda: square @ square, 4))
+    times["NumPy and sosfilt"].append(least_s(with_numpy, 1))
+    times["ours"].append(own_s())
+    for kind, (seconds, found) in (with_gnu_radio() or {}).items():
+        require_agreement(2 * np.array(found))
+        times[f"GNU Radio's filter for {kind}"].append(seconds)
+best_s, limit = min(times.pop("ours")), 2 * len(square) ** 3 / min(times.pop("square"))
+print(f"{1e3 * best_s / BLOCKS:.3f} ms a block")
+for peer, seconds in times.items():
+    print(f"{min(seconds) / best_s:.1f} times {peer}")
+if len(times) == 1:
     print("GNU Radio skipped: it needs `apt install gnuradio`")
-square = np.ones((2000, 2000), np.float32)
-limit = 2 * len(square) ** 3 / least_s(lambda: square @ square, 5)
-flops = 2 * samples.size * 2 * len(FREQUENCIES_HZ) * TAPS / DECIMATION / own_s
-print(f"{flops / limit:.0%} of the float32 matrix product's {limit / 1e9:.0f} GFLOP/s")
+flops = 2 * samples.size * 2 * len(FREQUENCIES_HZ) * TAPS / DECIMATION / best_s
+print(f"{flops / limit:.0%} of the float32 matrix product's {limit / 1e9:.0f} GFLOP/s, counted before folding")

@@ -128,3 +128,20 @@ def test_clipping_is_found_at_both_ends_of_the_range():
     samples = np.array([[32766, 32767], [32767, 0], [-32768, 0]], np.int16)
     assert clipped_samples(Block(0, samples[:1], stream)) is None
     assert np.argwhere(clipped_samples(Block(0, samples, stream))).tolist() == [[1, 0], [2, 0]]
+
+
+@pytest.mark.parametrize("parts", [1, 2, 3, 5])
+@pytest.mark.parametrize("decimation", [2, 7, 100, 101])
+def test_folding_holds_for_odd_and_even_lengths(decimation, parts):
+    samples = np.random.default_rng(3).normal(size=(3000, 1))
+    window = kaiser_window(parts * decimation)
+    kernel = LockinKernel(MONO, [0.0, 2345.6], decimation, window, dtype=np.float64)
+    values = np.concatenate([kernel.feed(block).values for block in cut(samples, MONO, [3, 50, 1234])])
+    pieces = np.lib.stride_tricks.sliding_window_view(samples[:, 0], len(window))[::decimation]
+    lags_s = (np.arange(len(window)) - (len(window) - 1) / 2) / RATE_HZ
+    weights, wave = window / window.sum(), np.exp(-2j * np.pi * 2345.6 * lags_s)
+    leak = (weights @ wave).real
+    turns = np.exp(-2j * np.pi * 2345.6 * (np.arange(len(pieces)) * decimation / RATE_HZ - lags_s[0]))
+    np.testing.assert_allclose(values[:, 0, 0], pieces @ weights, atol=1e-12)
+    expected = 2 * turns * (pieces @ (weights * (wave - leak))) / (1 - leak**2)
+    np.testing.assert_allclose(values[:, 0, 1], expected, atol=1e-9)

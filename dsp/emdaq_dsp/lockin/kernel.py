@@ -3,6 +3,9 @@
 The stream is cut into rows of `decimation` samples. A window spans a whole number of rows, so each row is
 multiplied once by a table that holds every part of the window times every frequency's cosine and sine.
 An output is the sum of its rows' products, turned to the phase that the oscillator has at its centre.
+
+The window is symmetric, which halves the work: a row is folded about its middle into sums and differences,
+and their products with the window's first half also give those with its second.
 """
 
 from collections.abc import Sequence
@@ -78,8 +81,7 @@ class LockinKernel:
         self._centre = origin + (len(window) - 1) / 2
         self._lag_s = (np.arange(len(window)) - (len(window) - 1) / 2) / stream.rate_hz
         self._taps = self._design_taps(window / window.sum())
-        table = self._taps.reshape(self._parts, decimation, -1).transpose(1, 0, 2).reshape(decimation, -1)
-        self._table: NDArray[Any] = np.ascontiguousarray(table).view(np.float64).astype(dtype)
+        self._tables: NDArray[Any] = _folded_tables(self._taps, decimation).astype(dtype)
         self._complex = np.result_type(dtype, np.complex64)
 
         # Phase is counted in integers that wrap at one turn, so it is as good after days as at the start.
@@ -93,12 +95,13 @@ class LockinKernel:
         channels = stream.channel_count
         self._scale = stream.scale
         self._gain = self._alignment * np.array(stream.scale)[:, None]
-        self._rows = np.empty((max(1, _BATCH_VALUES // (channels * decimation)), channels, decimation), dtype)
+        rows = max(1, _BATCH_VALUES // (channels * decimation))
+        self._halves = np.empty((2, rows, channels, (decimation + 1) // 2), dtype)
+        self._open_row = np.empty((decimation, channels), dtype)
         self._filled = 0
         self._next_row = 0
         self._fed_until: int | None = None
-        self._nothing = np.empty((0, channels, self._parts, len(frequencies_hz)), np.complex128)
-        self._products = self._nothing
+        self._products = np.empty((2, 0, channels, (self._parts + 1) // 2, len(frequencies_hz)), complex)
 
     def _design_taps(self, weights: Floats) -> Complexes:
         oscillators = np.exp(-2j * np.pi * np.outer(self._lag_s, self._frequencies_hz))
@@ -115,20 +118,21 @@ class LockinKernel:
     def feed(self, block: Block) -> Phasors:
         """The outputs that this block completes."""
         samples = self._join(block)
-        first = self._next_row - len(self._products)
+        first = self._next_row - self._products.shape[1]
         with np.errstate(invalid="ignore", over="ignore"):
-            products = np.concatenate([self._products, *self._multiply(samples)])
-            count = max(0, len(products) - self._parts + 1)
-            values = products[:count, :, 0].copy()
-            for part in range(1, self._parts):
-                values += products[part : part + count, :, part]
+            products = np.concatenate([self._products, *self._multiply(samples)], axis=1)
+            count = max(0, products.shape[1] - self._parts + 1)
+            early, late = products[0] + products[1], (products[0] - products[1]).conj()
+            values = early[:count, :, 0] + late[self._parts - 1 :, :, 0]
+            for part in range(1, early.shape[2]):
+                values += early[part : part + count, :, part]
+                values += late[self._parts - 1 - part :][:count, :, part]
             numbers = np.arange(first, first + count, dtype=np.uint64)
-            values *= np.exp((numbers[:, None, None] * self._phase_step) * (-2j * np.pi / _TURN))
+            values *= self._gain * np.exp((numbers[:, None, None] * self._phase_step) * (-2j * np.pi / _TURN))
         if block.samples.dtype.kind == "f":
             values[~np.isfinite(values)] = np.nan
-        self._products = products[count:].copy()
-        centres = numbers.astype(np.float64) * self._decimation + self._centre
-        return Phasors(first, centres / self._rate_hz, values)
+        self._products = products[:, count:].copy()
+        return Phasors(first, (numbers * float(self._decimation) + self._centre) / self._rate_hz, values)
 
     def _join(self, block: Block) -> NDArray[Any]:
         """Follow gaps and switched gains, and return the samples that continue the open row."""
@@ -137,33 +141,63 @@ class LockinKernel:
         if block.start != self._fed_until:
             self._next_row = max(0, -((self._origin - block.start) // self._decimation))
             self._filled = 0
-            self._products = self._nothing
+            self._products = self._products[:, :0]
         self._fed_until = block.end
         if block.format.scale != self._scale:
-            self._rows[0, :, : self._filled] *= np.divide(self._scale, block.format.scale)[:, None]
+            change = np.divide(self._scale, block.format.scale)
+            self._open_row[: self._filled] *= change
+            with np.errstate(invalid="ignore"):
+                self._products *= change[:, None, None]
             self._scale = block.format.scale
             self._gain = self._alignment * np.array(self._scale)[:, None]
         wanted = self._origin + self._next_row * self._decimation + self._filled
         return block.samples[wanted - block.start :]
 
     def _multiply(self, samples: NDArray[Any]) -> list[Complexes]:
-        """Products of the rows that these samples complete. The rest waits in the first row."""
+        """Products of the rows that these samples complete. The rest waits in the open row."""
         products = []
-        size = self._decimation
+        size, loaded = self._decimation, 0
         if self._filled:
             head, samples = samples[: size - self._filled], samples[size - self._filled :]
-            self._rows[0, :, self._filled : self._filled + len(head)] = head.T
+            self._open_row[self._filled : self._filled + len(head)] = head
             self._filled += len(head)
             if self._filled < size:
                 return []
-        ready = 1 if self._filled else 0
-        while count := ready + min(len(samples) // size, len(self._rows) - ready):
-            whole, samples = samples[: (count - ready) * size], samples[(count - ready) * size :]
-            self._rows[ready:count] = whole.reshape(-1, size, samples.shape[1]).transpose(0, 2, 1)
-            product = (self._rows[:count].reshape(-1, size) @ self._table).view(self._complex)
-            products.append(product.reshape(count, *self._nothing.shape[1:]) * self._gain[:, None])
-            self._next_row += count
-            ready = 0
+            loaded = self._load(self._open_row, 0)
+        while loaded or len(samples) >= size:
+            taken = size * min(len(samples) // size, self._halves.shape[1] - loaded)
+            products.append(self._folded_product(self._load(samples[:taken], loaded)))
+            samples, loaded = samples[taken:], 0
         self._filled = len(samples)
-        self._rows[0, :, : self._filled] = samples.T
+        if self._filled:
+            self._open_row[: self._filled] = samples
         return products
+
+    def _load(self, samples: NDArray[Any], loaded: int) -> int:
+        """Adds whole rows to those loaded, each half from its outer end inwards. Returns their number."""
+        rows = samples.reshape(-1, *self._open_row.shape).transpose(0, 2, 1)
+        end, half = loaded + len(rows), self._halves.shape[3]
+        # Reordering and converting are quicker one after the other than at once.
+        self._halves[:, loaded:end] = np.array([rows[..., :half], rows[..., : -half - 1 : -1]])
+        return end
+
+    def _folded_product(self, count: int) -> Complexes:
+        halves = self._halves[:, :count].reshape(2, -1, self._halves.shape[3])
+        sums, differences = halves
+        sums += differences  # in place, to stay in the cache
+        differences *= -2
+        differences += sums
+        self._next_row += count
+        product: Complexes = (halves @ self._tables).view(self._complex)
+        return product.reshape(2, count, *self._products.shape[2:])
+
+
+def _folded_tables(taps: Complexes, decimation: int) -> Floats:
+    """For a row's sums and for its differences: the even and odd parts of the window's first half."""
+    parts = taps.reshape(-1, decimation, taps.shape[1])
+    early = parts[: (len(parts) + 1) // 2].transpose(1, 0, 2).copy()
+    # A part or a sample in the very middle is its own mirror image, and so is counted twice.
+    early[:, -1] /= 1 + len(parts) % 2
+    tables = np.array([early + early[::-1], early - early[::-1]])[:, : (decimation + 1) // 2] / 2
+    tables[:, -1] /= 1 + decimation % 2
+    return np.ascontiguousarray(tables).reshape(2, tables.shape[1], -1).view(np.float64)
