@@ -1,4 +1,4 @@
-"""The lock-in's job in GNU Radio. It runs in the system's Python, and prints its times and last amplitudes."""
+"""The lock-in's job in GNU Radio. It runs in the system's Python, and prints times and last amplitudes."""
 
 import json
 import sys

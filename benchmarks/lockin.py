@@ -74,4 +74,6 @@ for peer, seconds in times.items():
 if len(times) == 1:
     print("GNU Radio skipped: it needs `apt install gnuradio`")
 flops = 2 * samples.size * 2 * len(FREQUENCIES_HZ) * TAPS / DECIMATION / best_s
-print(f"{flops / limit:.0%} of the float32 matrix product's {limit / 1e9:.0f} GFLOP/s, counted before folding")
+print(
+    f"{flops / limit:.0%} of the float32 matrix product's {limit / 1e9:.0f} GFLOP/s, counted before folding"
+)

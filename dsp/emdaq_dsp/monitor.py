@@ -1,5 +1,6 @@
 """The raw trace and spectrum of every channel, for checking the wiring."""
 
+import functools
 from collections.abc import Mapping
 from typing import Literal
 
@@ -7,12 +8,14 @@ import numpy as np
 
 from emdaq_dsp.history import History
 from emdaq_dsp.messages import Number, Preview
-from emdaq_dsp.stream import Block, Floats
+from emdaq_dsp.rounding import significant
+from emdaq_dsp.stream import Block
 
 MAX_SAMPLES = 32_768
 MIN_SAMPLES = 16
 SPAN_S = 1.0
 POINTS = 240
+_hann = functools.lru_cache(8)(np.hanning)
 
 
 class Monitor(Preview):
@@ -57,8 +60,10 @@ class Scope:
         values[np.isinf(values)] = np.nan
         starts = np.unique(np.linspace(0, count, POINTS, endpoint=False).astype(int))
         low, high = np.fmin.reduceat(values, starts, axis=1), np.fmax.reduceat(values, starts, axis=1)
-        taper = np.hanning(count)
-        spectra = np.abs(np.fft.rfft((values - values.mean(axis=1, keepdims=True)) * taper))
+        taper = _hann(count)
+        values -= values.mean(axis=1, keepdims=True)
+        values *= taper
+        spectra = np.abs(np.fft.rfft(values))
         bins = np.unique(np.geomspace(1, spectra.shape[1] - 1, POINTS).astype(int))
         densities = np.maximum.reduceat(spectra, bins, axis=1) * np.sqrt(2 / stream.rate_hz / (taper @ taper))
         middles = (bins + np.append(bins[1:], spectra.shape[1]) - 1) / 2
@@ -66,16 +71,11 @@ class Scope:
         return Monitor(
             channels=[self._names.get(column, f"channel {column}") for column in columns],
             trace_s=count / stream.rate_hz,
-            trace_min=_rounded(low, 7),
-            trace_max=_rounded(high, 7),
-            frequency_hz=_rounded(middles[None] * stream.rate_hz / count, 5)[0],
-            density=_rounded(densities, 3),
+            trace_min=significant(low, 7).tolist(),
+            trace_max=significant(high, 7).tolist(),
+            frequency_hz=significant(middles * stream.rate_hz / count, 5).tolist(),
+            density=significant(densities, 3).tolist(),
             peak_fraction=[
                 p / abs(top) if top else np.nan for p, top in zip(peaks, stream.full_scale, strict=True)
             ],
         )
-
-
-def _rounded(values: Floats, digits: int) -> list[list[float]]:
-    """Short in JSON."""
-    return [[float(f"{value:.{digits}g}") for value in row] for row in values.tolist()]

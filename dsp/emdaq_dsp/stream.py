@@ -1,6 +1,6 @@
 """What flows from an instrument to a processor. Time is a sample index; index 0 starts the stream."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,9 +52,20 @@ class Block:
         """Index of the sample after the last."""
         return self.start + len(self.samples)
 
+    def continues(self, last: "Block") -> bool:
+        """With no gap, and in the same format."""
+        return (self.start, self.format, self.samples.dtype) == (last.end, last.format, last.samples.dtype)
+
     def values(self) -> Floats:
         values: Floats = self.samples * np.array(self.format.scale)
         return values
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    """One block of several that continue each other."""
+    if len(blocks) == 1:
+        return blocks[0]
+    return Block(blocks[0].start, np.concatenate([block.samples for block in blocks]), blocks[0].format)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from emdaq_dsp.rmt import events
 from emdaq_dsp.rmt.catalogue import bearing_deg
 from emdaq_dsp.rmt.impedance import tensor_band
 from emdaq_dsp.rmt.results import RmtSounding, RmtStack
+from emdaq_dsp.rmt.tensor_fit import _Rows
 from emdaq_dsp.stream import StreamFormat
 from tests.dsp import radio_record as radio
 from tests.dsp.radio_record import RATE_HZ, STATIONS, noisy, outputs, record, settings, sounding
@@ -267,3 +268,11 @@ def test_a_dead_channel_gives_no_wrong_number_in_silence(column):
     samples = SAMPLES.copy()
     samples[:, column] = 0
     assert "dead_channel" in sounding(samples).flags
+
+
+def test_the_tensors_errors_are_not_rounding_noise_where_stations_are_very_precise():
+    bearings = np.radians(np.arange(20) * 9.0)
+    polarisations = np.column_stack([np.cos(bearings), np.sin(bearings)]).astype(complex)
+    values = polarisations @ np.array([[0, -1], [1, 0]])
+    _, errors = _Rows(np.zeros(20), polarisations, values, np.full((20, 2), 1e-5)).at(0.0)
+    np.testing.assert_allclose(errors, np.sqrt((1e-10 + 1e-10 / 2) / 10), rtol=1e-3)

@@ -19,7 +19,7 @@ from emdaq_dsp.hem.reading import Reading
 from emdaq_dsp.hem.settings import HemSettings
 from emdaq_dsp.lockin.kernel import LockinKernel, kaiser_window
 from emdaq_dsp.settings import require_channels
-from emdaq_dsp.stream import Block, Complexes, Floats, StreamFormat
+from emdaq_dsp.stream import Block, Complexes, Floats, StreamFormat, joined
 
 MIXED_RATE_HZ = 400.0
 WINDOW_ROWS = 4
@@ -53,6 +53,7 @@ class Demodulator:
         self._times_s = np.empty(0)
         self._rows = np.empty((0, 2 * len(pairs) + 2), complex)  # each coil's two, mains, radar
         self._next = 0
+        self._waiting: list[Block] = []
         self._clips_s: deque[tuple[float, float]] = deque()
 
     def _new_kernel(self) -> tuple[LockinKernel, float]:
@@ -75,6 +76,17 @@ class Demodulator:
 
     def feed(self, block: Block) -> list[tuple[Reading, float]]:
         """Each reading that this block completes, with the radar's height then."""
+        readings = self._read_waiting() if self._waiting and not block.continues(self._waiting[-1]) else []
+        self._waiting.append(block)
+        # Small blocks cost more than their share, so they wait for one that may complete a reading.
+        due_s = self._next / self._settings.output_rate_hz + self.reach_s
+        due_s += (WINDOW_ROWS / 2 - 0.5) / self._rate_hz
+        if self._kernel and self._filters and block.end < due_s * self._stream.rate_hz:
+            return readings
+        return readings + self._read_waiting()
+
+    def _read_waiting(self) -> list[tuple[Reading, float]]:
+        block, self._waiting = joined(self._waiting), []
         clipped = clipped_samples(block)
         if clipped is not None and len(
             at := np.flatnonzero(clipped[:, np.unique(self._columns)].any(axis=1))

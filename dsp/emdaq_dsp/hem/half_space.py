@@ -2,10 +2,12 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+from numpy.typing import NDArray
 from scipy.interpolate import NdBSpline, make_interp_spline
 from scipy.special import j0, j1
 
@@ -20,6 +22,11 @@ DISTANCES = (0.6, 400.0)
 NEWTON_STEPS = 7
 MATCH = 1e-4
 _LOG_STEP = 0.1
+_DISTANCE_COUNT = 64
+_NUDGE = 1e-6
+_NUDGES = _NUDGE * np.eye(3)[1:, :, None]
+
+Numbers = NDArray[np.int_]
 
 
 def bessel_kernel(geometry: Orientation, argument: Floats) -> Floats:
@@ -58,59 +65,85 @@ class Pair:
         return 1e6 * self.separation_m**3 * ppm
 
 
-class HalfSpace:
-    """A table of log response over log resistivity and log distance, solved by Newton's method."""
+@functools.lru_cache(64)
+def _table(pair: Pair) -> tuple[Floats, Complexes]:
+    """Log distances, and the log response at each of LOG_RHO and those."""
+    nearest = DISTANCES[0] if pair.geometry == "vcp" else 1.2  # the others change sign closer in
+    log_m = np.log(pair.separation_m * np.geomspace(nearest, DISTANCES[1], _DISTANCE_COUNT))
+    ppm = pair.ppm(np.exp(LOG_RHO), np.exp(log_m))
+    return log_m, np.log(np.abs(ppm)) + 1j * np.unwrap(np.unwrap(np.angle(ppm), axis=1), axis=0)
 
-    def __init__(self, pair: Pair) -> None:
-        nearest = DISTANCES[0] if pair.geometry == "vcp" else 1.2  # the others change sign closer in
-        log_m = np.log(pair.separation_m * np.geomspace(nearest, DISTANCES[1], 64))
-        ppm = pair.ppm(np.exp(LOG_RHO), np.exp(log_m))
-        logs = np.log(np.abs(ppm)) + 1j * np.unwrap(np.unwrap(np.angle(ppm), axis=1), axis=0)
-        along = make_interp_spline(LOG_RHO, logs)
-        across = make_interp_spline(log_m, along.c.T)
-        self._spline = NdBSpline((along.t, across.t), np.ascontiguousarray(across.c.T), 3)
-        self._bounds = np.array([[LOG_RHO[0], log_m[0]], [LOG_RHO[-1], log_m[-1]]])
+
+class HalfSpaces:
+    """One table of log response over pair, log resistivity and log distance, solved by Newton's method.
+
+    Each method takes `pairs`, which says for each value the number of the pair that it belongs to.
+    """
+
+    def __init__(self, pairs: Sequence[Pair]) -> None:
+        log_m, logs = (np.array(part) for part in zip(*map(_table, pairs), strict=True))
+        along = make_interp_spline(LOG_RHO, logs, axis=1)
+        across = make_interp_spline(np.linspace(0, 1, _DISTANCE_COUNT), along.c, axis=2)
+        knots = (np.arange(len(pairs) + 1) - 0.5, along.t, across.t)
+        self._spline = NdBSpline(knots, np.ascontiguousarray(across.c.transpose(2, 1, 0)), (0, 3, 3))
+        self._nearest, self._furthest = log_m[:, 0], log_m[:, -1]
         # Far from the coils, phase depends on rho over distance squared alone, and size falls as its cube.
-        usual = int(np.searchsorted(log_m, math.log(5 * pair.separation_m)))
-        self._usual_log_m, self._usual = log_m[usual], logs[:, usual]
+        numbers = np.arange(len(pairs))
+        usual = (log_m < np.log([[5 * pair.separation_m] for pair in pairs])).sum(axis=1)
+        self._usual_log_m, usual_logs = log_m[numbers, usual], logs[numbers, :, usual]
+        self._usual_sizes = usual_logs.real
+        self._usual_phases = np.maximum.accumulate(usual_logs.imag, axis=1)
 
-    def ppm(self, rho_ohm_m: Floats, heights_m: Floats) -> Complexes:
+    def ppm(self, pairs: Numbers, rho_ohm_m: Floats, heights_m: Floats) -> Complexes:
         """Beyond the table, the field falls on as the cube of the height."""
-        at = np.log(np.column_stack([rho_ohm_m, heights_m]))
-        inside = np.clip(at, *self._bounds)
-        ppm: Complexes = np.exp(self._spline(inside) - 3 * (at - inside)[:, 1])
+        log_m = np.log(heights_m)
+        inside = self._inside(pairs, np.log(rho_ohm_m), log_m)
+        ppm: Complexes = np.exp(self._logs(pairs, *inside) - 3 * (log_m - inside[1]))
         return ppm
 
-    def from_both(self, ppm: Complexes) -> tuple[Floats, Floats]:
+    def from_both(self, pairs: Numbers, ppm: Complexes) -> tuple[Floats, Floats]:
         """Resistivity and distance; NaN where no half-space gives these values."""
         wanted = np.log(ppm)
-        log_rho = np.interp(wanted.imag, np.maximum.accumulate(self._usual.imag), LOG_RHO)
-        further = (np.interp(log_rho, LOG_RHO, self._usual.real) - wanted.real) / 3
-        at = np.clip(np.column_stack([log_rho + 2 * further, self._usual_log_m + further]), *self._bounds)
-        miss = wanted - self._spline(at)
-        for _ in range(NEWTON_STEPS):
-            if np.abs(miss).max() < MATCH / 100:
+        log_rho, log_m = self._first_guess(pairs, wanted)
+        for steps_left in range(NEWTON_STEPS, -1, -1):
+            # The slopes come from two points nearby, as one call for all three costs no more than for one.
+            here, *nearby = self._logs(pairs, log_rho + _NUDGES[0], log_m + _NUDGES[1])
+            miss = wanted - here
+            if not steps_left or np.abs(miss).max() < MATCH / 100:
                 break
-            by_rho, by_m = self._spline(at, nu=(1, 0)), self._spline(at, nu=(0, 1))
+            by_rho, by_m = ((logs - here) / _NUDGE for logs in nearby)
             area = (by_rho.conj() * by_m).imag
-            steps = np.column_stack([(miss.conj() * by_m).imag, (by_rho.conj() * miss).imag])
-            at = np.clip(at + np.clip(steps / np.where(area, area, 1)[:, None], -1, 1), *self._bounds)
-            miss = wanted - self._spline(at)
-        at[np.abs(miss) > MATCH] = np.nan
-        return np.exp(at[:, 0]), np.exp(at[:, 1])
+            steps = np.array([miss.conj() * by_m, by_rho.conj() * miss]).imag / np.where(area, area, 1)
+            log_rho, log_m = self._inside(pairs, *np.add(steps.clip(-1, 1), (log_rho, log_m)))
+        found = np.where(np.abs(miss) > MATCH, np.nan, np.exp([log_rho, log_m]))
+        return found[0], found[1]
 
-    def from_amplitude(self, amplitude_ppm: Floats, heights_m: Floats) -> Floats:
+    def from_amplitude(self, pairs: Numbers, amplitude_ppm: Floats, heights_m: Floats) -> Floats:
         """NaN where no resistivity gives this much at this height."""
         wanted, log_m = np.log(amplitude_ppm), np.log(heights_m)
         low, high = np.full(len(wanted), LOG_RHO[0]), np.full(len(wanted), LOG_RHO[-1])
+        _, inside = self._inside(pairs, low, log_m)
         for _ in range(20):
             middle = (low + high) / 2
-            excess = (
-                self._spline(np.column_stack([middle, np.clip(log_m, *self._bounds[:, 1])])).real - wanted
-            )
+            excess = self._logs(pairs, middle, inside).real - wanted
             low, high = np.where(excess > 0, middle, low), np.where(excess > 0, high, middle)
-        inside = (log_m >= self._bounds[0, 1]) & (log_m <= self._bounds[1, 1])
-        return np.where((np.abs(excess) < MATCH) & inside, np.exp(middle), np.nan)
+        return np.where((np.abs(excess) < MATCH) & (inside == log_m), np.exp(middle), np.nan)
 
+    def _first_guess(self, pairs: Numbers, wanted: Complexes) -> tuple[Floats, Floats]:
+        log_rho, further = np.empty((2, len(pairs)))
+        for pair, (phases, sizes) in enumerate(zip(self._usual_phases, self._usual_sizes, strict=True)):
+            own = pairs == pair
+            log_rho[own] = np.interp(wanted.imag[own], phases, LOG_RHO)
+            further[own] = np.interp(log_rho[own], LOG_RHO, sizes)
+        further = (further - wanted.real) / 3
+        return self._inside(pairs, log_rho + 2 * further, self._usual_log_m[pairs] + further)
 
-half_space = functools.lru_cache(64)(HalfSpace)
+    def _inside(self, pairs: Numbers, log_rho: Floats, log_m: Floats) -> tuple[Floats, Floats]:
+        return log_rho.clip(LOG_RHO[0], LOG_RHO[-1]), log_m.clip(self._nearest[pairs], self._furthest[pairs])
+
+    def _logs(self, pairs: Numbers, log_rho: Floats, log_m: Floats) -> Complexes:
+        at = np.empty((*log_rho.shape, 3))
+        at[..., 0], at[..., 1] = pairs, log_rho
+        at[..., 2] = (log_m - self._nearest[pairs]) / (self._furthest - self._nearest)[pairs]
+        logs: Complexes = self._spline(at)
+        return logs

@@ -36,7 +36,11 @@ class CrossSpectra:
         self._tapered = np.empty((4, *self._held.shape), np.float32)  # the FFT does four at the cost of two
         self._tapered_count = 0
         self._end = 0
-        self._group: list[NDArray[np.complex64]] = []
+        bin_count = len(self.frequencies_hz)
+        self._starts = np.linspace(0, bin_count, max(bin_count // PART_BINS, 1), endpoint=False).astype(int)
+        self._lengths = np.diff(self._starts, append=bin_count)
+        self._group: list[tuple[NDArray[np.complex64], Floats]] = []
+        """Each window's spectra, and the level of each channel in each part."""
         self._sum = np.zeros((len(self.frequencies_hz), len(columns), len(columns)), complex)
         self._weight = np.zeros(len(self.frequencies_hz))
         self.count = 0
@@ -48,21 +52,22 @@ class CrossSpectra:
             self._held_count = 0
         self._end = block.end
         clipped = clipped_samples(block)
-        scales = [np.float32(block.format.scale[column]) for column in self._columns]
+        scales = np.array(block.format.scale, np.float32)[self._columns, None]
         taken, half = 0, self.size // 2
         while taken < len(block.samples):
             part = slice(taken, taken + self.size - self._held_count)
             samples = block.samples[part]
             into = self._held[:, self._held_count : self._held_count + len(samples)]
-            for row, column, scale in zip(into, self._columns, scales, strict=True):
-                np.multiply(samples[:, column], scale, out=row, casting="unsafe")
-                if clipped is not None:
-                    row[clipped[part, column]] = np.nan
+            np.multiply(np.ascontiguousarray(samples.T)[self._columns], scales, out=into, casting="unsafe")
+            if clipped is not None:
+                into[clipped[part, self._columns].T] = np.nan
             taken += len(samples)
             self._held_count += len(samples)
             if self._held_count == self.size:
                 self._add_window()
-                self._held[:, :half], self._held_count = self._held[:, half:], half
+                for row in self._held:  # NumPy would copy all rows twice, as their spans overlap
+                    row[:half] = row[half:]
+                self._held_count = half
 
     def _add_window(self) -> None:
         with np.errstate(invalid="ignore"):
@@ -81,34 +86,34 @@ class CrossSpectra:
         if not np.isfinite(spectra[:, 0]).all():
             self.spoiled += 1
             return
-        self._group.append(spectra.copy())
+        # The mean of the logarithm follows the floor, and hardly feels the stations.
+        logs = 2 * np.log(np.abs(spectra) + 1e-18)
+        self._group.append((spectra.copy(), np.add.reduceat(logs, self._starts, axis=1) / self._lengths))
         self.count += 1
         if len(self._group) == 2 * GROUP_WINDOWS:  # so that the last group is never short
-            total, weight = _weighted_sum(self._group[:GROUP_WINDOWS])
+            total, weight = self._weighted_sum(self._group[:GROUP_WINDOWS])
             self._sum += total
             self._weight += weight
             del self._group[:GROUP_WINDOWS]
 
     def mean(self) -> Complexes:
         """One-sided densities, shape (frequencies, channels, channels); [i, j] is i times j conjugated."""
-        total, weight = _weighted_sum(self._group)
+        total, weight = self._weighted_sum(self._group)
         mean: Complexes = (self._sum + total) / (self._weight + weight)[:, None, None]
         return mean
 
-
-def _weighted_sum(group: list[NDArray[np.complex64]]) -> tuple[Complexes, Floats]:
-    spectra = np.array(group)
-    bin_count = spectra.shape[2]
-    starts = np.linspace(0, bin_count, max(bin_count // PART_BINS, 1), endpoint=False).astype(int)
-    lengths = np.diff(starts, append=bin_count)
-    # The mean of the logarithm follows the floor, and hardly feels the stations.
-    levels = np.add.reduceat(np.log(spectra.real**2 + spectra.imag**2 + 1e-37), starts, axis=2) / lengths
-    raised = np.exp(np.minimum((levels - np.median(levels, axis=0)).max(axis=1), 50))
-    weights = np.repeat(np.minimum(DISTURBED / raised, 1), lengths, axis=1)
-    spectra *= np.sqrt(weights, dtype=np.float32)[:, None]
-    conjugates, count = spectra.conj(), spectra.shape[1]
-    total = np.empty((count, count, bin_count), complex)
-    for row in range(count):
-        total[row, row:] = (spectra[:, row, None] * conjugates[:, row:]).sum(axis=0)
-        total[row:, row] = total[row, row:].conj()
-    return total.transpose(2, 0, 1), weights.sum(axis=0)
+    def _weighted_sum(self, group: list[tuple[NDArray[np.complex64], Floats]]) -> tuple[Complexes, Floats]:
+        levels = np.array([level for _, level in group])
+        raised = np.exp(np.minimum((levels - np.median(levels, axis=0)).max(axis=1), 50))
+        weights = np.minimum(DISTURBED / raised, 1)
+        roots = np.repeat(np.sqrt(weights, dtype=np.float32), self._lengths, axis=1)
+        count = len(self._columns)
+        total = np.zeros((count, count, roots.shape[1]), np.complex64)
+        for (spectra, _), root in zip(group, roots, strict=True):  # a window at a time stays in the cache
+            weighted = spectra * root
+            conjugates = weighted.conj()
+            for row in range(count):
+                total[row, row:] += weighted[row] * conjugates[row:]
+        for row in range(count):
+            total[row:, row] = total[row, row:].conj()
+        return total.transpose(2, 0, 1).astype(complex), np.repeat(weights.sum(axis=0), self._lengths)

@@ -1,5 +1,6 @@
 """Finds the lines that stand over a spectrum's floor, and counts a carrier with its sidebands as one."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,9 +38,10 @@ class Line:
 def noise_floor(power: Floats, bin_hz: float, window_count: int) -> Floats:
     """The mean of the noise under each bin of each column."""
     parts = np.array_split(np.arange(len(power)), max(round(len(power) / max(FLOOR_SPAN_HZ / bin_hz, 48)), 1))
-    low = np.array([np.quantile(power[part], FLOOR_QUANTILE, axis=0) for part in parts])
+    alike = (power[np.array(list(group))] for _, group in itertools.groupby(parts, len))
+    low = np.concatenate([np.quantile(group, FLOOR_QUANTILE, axis=1) for group in alike])
     logs = np.log(low * window_count / gammaincinv(window_count, FLOOR_QUANTILE) + 1e-60)
-    middles = [part.mean() for part in parts]
+    middles = [(part[0] + part[-1]) / 2 for part in parts]
     floor: Floats = np.exp([np.interp(np.arange(len(power)), middles, column) for column in logs.T]).T
     return floor
 
@@ -50,7 +52,7 @@ def find_lines(
     """`cross` is that of one field's components, and `floor` that of their sum. By rising frequency."""
     bin_hz = float(frequencies_hz[1] - frequencies_hz[0])
     core_hz = max(CORE_HZ, 2.5 * bin_hz)
-    power = np.trace(cross, axis1=1, axis2=2).real
+    power = np.einsum("fcc->f", cross.real)
     snr, excess = power / floor, np.maximum(power - floor, 0)
     threshold = max(min_snr, gammainccinv(window_count, BY_CHANCE) / window_count)
     peaks = np.flatnonzero((snr > threshold) & (power >= maximum_filter1d(power, 3)))
@@ -58,14 +60,14 @@ def find_lines(
     explained = np.zeros(len(power))
     spill = np.zeros(len(power))
     found: list[tuple[float, int]] = []
-    for peak in peaks[np.argsort(-excess[peaks], kind="stable")]:
+    reach_hz, keying_hz = max(SIDEBAND_HZ, core_hz), max(KEYING_HZ, core_hz)
+    for peak in peaks[np.argsort(-excess[peaks], kind="stable")].tolist():
         peak_hz = float(frequencies_hz[peak])
-        apart_hz = [
-            (abs(peak_hz - hz), _alike(cross[peak], cross[at]))
-            for hz, at in found
-            if abs(peak_hz - hz) < max(SIDEBAND_HZ, core_hz)
-        ]
-        if any(hz < (max(KEYING_HZ, core_hz) if alike else core_hz) for hz, alike in apart_hz):
+        others = [(abs(peak_hz - hz), at) for hz, at in found if abs(peak_hz - hz) < reach_hz]
+        if any(hz < core_hz for hz, _ in others):
+            continue
+        apart_hz = [(hz, _alike(cross[peak], cross[at])) for hz, at in others]
+        if any(alike and hz < keying_hz for hz, alike in apart_hz):
             continue
         kin = any(alike and hz < SIDEBAND_HZ for hz, alike in apart_hz)
         if excess[peak] < explained[peak] and (kin or not _polarised(cross[peak])):
@@ -99,11 +101,11 @@ def _polarised(cross: Complexes) -> bool:
 def _centroid(frequencies_hz: Floats, excess: Floats, peak: int, core_hz: float) -> tuple[float, float]:
     middle_hz = float(frequencies_hz[peak])
     for _ in range(2):
-        near = slice(*np.searchsorted(frequencies_hz, [middle_hz - core_hz, middle_hz + core_hz]))
-        middle_hz = float(np.average(frequencies_hz[near], weights=excess[near]))
+        near = slice(*frequencies_hz.searchsorted([middle_hz - core_hz, middle_hz + core_hz]))
+        middle_hz = float(frequencies_hz[near] @ excess[near] / excess[near].sum())
     # Sidebands inside the core are weak, and must not make a carrier look keyed.
     strong = np.where(excess[near] > 0.05 * excess[near].max(), excess[near], 0)
-    return middle_hz, float(np.sqrt(np.average((frequencies_hz[near] - middle_hz) ** 2, weights=strong)))
+    return middle_hz, float(np.sqrt((frequencies_hz[near] - middle_hz) ** 2 @ strong / strong.sum()))
 
 
 def _with_bins(
@@ -119,7 +121,7 @@ def _with_bins(
         low_hz, high_hz = max(hz - core_hz, (hz + below_hz) / 2), min(hz + core_hz, (hz + above_hz) / 2)
         bins = np.arange(*np.searchsorted(frequencies_hz, [low_hz, high_hz]))
         wanted = np.where(pure[bins], max(2, snr[peak] / 300), snr[peak] / 2)
-        used = np.union1d(bins[snr[bins] > wanted], [peak])
-        share = (snr[used] - 1).sum() / np.maximum(snr[np.union1d(bins, used)] - 1, 0).sum()
+        used = np.array(sorted({*bins[snr[bins] > wanted].tolist(), peak}))
+        share = (snr[used] - 1).sum() / np.maximum(snr[list({*bins.tolist(), peak})] - 1, 0).sum()
         lines.append(Line(hz, float(snr[peak]), used, float(share)))
     return lines

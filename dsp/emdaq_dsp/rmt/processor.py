@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from emdaq_dsp.clipping import peaks
 from emdaq_dsp.messages import Output
 from emdaq_dsp.positions import Track
 from emdaq_dsp.rmt import events
@@ -41,15 +42,7 @@ class _Stretch:
     def feed(self, block: Block) -> None:
         self.estimator.feed(block)
         self.end, self.count = block.end, self.count + len(block.samples)
-        # Reducing rows of many frames is far quicker than reducing a few columns.
-        whole = len(block.samples) // 64 * 64
-        parts = (block.samples[:whole].reshape(-1, 64 * block.format.channel_count), block.samples[whole:])
-        extremes = [
-            reduce(part, axis=0) for part in parts if len(part) for reduce in (np.fmax.reduce, np.fmin.reduce)
-        ]
-        tops = np.fmax.reduce(
-            np.abs(np.concatenate(extremes), dtype=float).reshape(-1, block.format.channel_count)
-        )
+        tops = peaks(block.samples)
         for name, column in self._columns.items():
             if full_scale := block.format.full_scale[column]:
                 share = tops[column] * abs(block.format.scale[column] / full_scale)

@@ -13,6 +13,7 @@ from emdaq_dsp.rmt.results import Estimate, RejectedLine, Spectrum, TensorBand
 from emdaq_dsp.rmt.settings import RmtSettings
 from emdaq_dsp.rmt.station import AXES, Station, measure
 from emdaq_dsp.rmt.tensor_fit import fit_tensor
+from emdaq_dsp.rounding import significant
 from emdaq_dsp.stream import Block, Complexes, Floats, StreamFormat
 
 MIN_WINDOWS = 4
@@ -36,6 +37,7 @@ class RadioEstimator:
             raise InputError(f"band_hz: too narrow to show the noise floor; make it {wanted_hz:g} Hz wide")
         onto_axes = np.array([[name == axis for name in fields.names] for axis in AXES], float)
         self._to_fields = onto_axes @ fields.matrices(self._spectra.frequencies_hz)
+        self._power_gains = np.abs(self._to_fields) ** 2
         self._names = fields.names
         self._estimated: tuple[int, Estimate] | None = None
         self._stacked: tuple[int, Complexes, Floats] | None = None
@@ -98,10 +100,9 @@ class RadioEstimator:
         starts = np.arange(0, len(cross), math.ceil(len(cross) / SPECTRUM_POINTS))
 
         def highest(part: slice) -> list[float]:
-            power = np.trace(cross[:, part, part], axis1=1, axis2=2).real
-            return [
-                float(f"{value:.3g}") or math.nan for value in np.sqrt(np.maximum.reduceat(power, starts))
-            ]
+            power = np.einsum("fcc->f", cross[:, part, part].real)
+            peaks = significant(np.sqrt(np.maximum.reduceat(power, starts)), 3)
+            return list(np.where(peaks, peaks, np.nan).tolist())
 
         middles_hz = np.add.reduceat(frequencies_hz, starts) / np.diff(starts, append=len(cross))
         return Spectrum(
@@ -134,7 +135,7 @@ class RadioEstimator:
 
     def _lines(self, part: slice) -> list[Line]:
         cross, floors = self._in_fields()
-        floor = np.einsum("fac,fc->f", np.abs(self._to_fields[:, part]) ** 2, floors) + 1e-300
+        floor = np.einsum("fac,fc->f", self._power_gains[:, part], floors) + 1e-300
         min_snr = 10 ** (self._settings.min_snr_db / 10)
         return find_lines(
             self._spectra.frequencies_hz, cross[:, part, part], floor, self._spectra.count, min_snr

@@ -36,27 +36,26 @@ class _Sums:
     """Cross-spectra summed over a line's bins. A field is a vector of weights on AXES."""
 
     def __init__(self, cross: Complexes, noise: Complexes, bin_count: int, window_count: int) -> None:
-        self.cross, self._noise = cross, noise
+        self._sums = np.array([cross, noise])
+        self._less_noise = cross - noise
         self._per_bin = VARIANCE_FACTOR / 2 / bin_count / window_count
 
-    def power(self, field: Floats | Complexes) -> float:
-        return float(np.vdot(field, field.dot(self.cross)).real)
+    def powers(self, fields: Floats | Complexes) -> Floats:
+        """In all, and of the noise alone; shape (2, fields)."""
+        powers: Floats = np.vecdot(fields, fields @ self._sums).real
+        return powers
 
-    def noise(self, field: Floats | Complexes) -> float:
-        return float(np.vdot(field, field.dot(self._noise)).real)
+    def signals(self, *fields: Floats) -> list[float]:
+        powers = self.powers(np.array(fields)).T.tolist()
+        return [max(power - noise, 1e-9 * power, 1e-300) for power, noise in powers]
 
-    def signal(self, field: Floats) -> float:
-        power = self.power(field)
-        return max(power - self.noise(field), 1e-9 * power, 1e-300)
-
-    def ratio(self, field: Floats, reference: Floats) -> tuple[complex, float]:
-        """With its error. The reference's own noise is taken off, or it would bias the ratio low."""
-        ratio = complex(field @ (self.cross - self._noise) @ reference) / self.signal(reference)
-        return ratio, self.error(field - ratio * reference, reference)
-
-    def error(self, rest: Floats | Complexes, reference: Floats) -> float:
-        """What a line leaves unexplained is the best guide to its noise, but the floor is better known."""
-        return math.sqrt(self._per_bin * max(self.power(rest), self.noise(rest)) / self.signal(reference))
+    def ratios(self, reference: Floats, *fields: Floats) -> list[tuple[complex, float]]:
+        """With their errors. The reference's own noise is taken off, or it would bias them low."""
+        (signal,), weights = self.signals(reference), np.array(fields)
+        ratios = weights @ (self._less_noise @ reference) / signal
+        # What a line leaves unexplained is the best guide to its noise, but the floor is better known.
+        rests = self.powers(weights - ratios[:, None] * reference).max(axis=0)
+        return list(zip(ratios.tolist(), np.sqrt(self._per_bin * rests / signal).tolist(), strict=True))
 
 
 def measure(
@@ -65,31 +64,31 @@ def measure(
     """`cross` and `noise` are on AXES, summed over the line's bins, with zeros for absent channels."""
     sums, channels = _Sums(cross, noise, len(line.bins), window_count), settings.channels
     across, along = (HX if channels.hx else HY), np.zeros(5)
-    bearing = bearing_error = math.nan
+    bearing = math.nan
     if channels.hx and channels.hy:
         xx, yy, xy = (cross - noise)[[2, 3, 2], [2, 3, 3]].real.tolist()
         azimuth_deg = math.degrees(math.atan2(-2 * xy, yy - xx) / 2) + settings.rotation_deg
         bearing = math.radians(azimuth_deg % 180 - settings.rotation_deg)
         across, along = _horizontal(HX, HY, bearing + math.pi / 2), _horizontal(HX, HY, bearing)
-        bearing_error = sums.ratio(along, across)[1]
     electric, magnetic = _scalar_pair(settings, bearing, across)
+    across_signal, along_signal, magnetic_signal = sums.signals(across, along, magnetic)
+    crosswise = _horizontal(EX, EY, bearing + math.pi / 2)
+    (_, bearing_error), (turned, _), *ratios = sums.ratios(across, along, crosswise, HX, HY, EX, EY, HZ)
+    if math.isnan(bearing):
+        bearing_error = math.nan
     impedance, error, coherence = complex(math.nan, math.nan), math.nan, math.nan
-    if electric.any() and sums.signal(magnetic) > MIN_SHARE_ACROSS**2 * sums.signal(across):
-        impedance, error = sums.ratio(electric, magnetic)
-        coherence = abs(complex(electric @ cross @ magnetic)) ** 2 / (
-            sums.power(electric) * sums.power(magnetic) + 1e-300
-        )
+    if electric.any() and magnetic_signal > MIN_SHARE_ACROSS**2 * across_signal:
+        ((impedance, error),) = sums.ratios(magnetic, electric)
+        both = float(sums.powers(np.array([electric, magnetic]))[0].prod())
+        coherence = abs(complex(electric @ cross @ magnetic)) ** 2 / (both + 1e-300)
     if channels.ex and channels.ey:
-        turned, _ = sums.ratio(_horizontal(EX, EY, bearing + math.pi / 2), across)
         error = math.hypot(error, abs(turned) * bearing_error)
-    vertical, vertical_error = (
-        sums.ratio(HZ, across) if channels.hz else (complex(math.nan, math.nan), math.nan)
-    )
+    vertical, vertical_error = ratios[-1] if channels.hz else (complex(math.nan, math.nan), math.nan)
     scalar = apparent(impedance, error, line.frequency_hz)
     transmitter = Transmitter(
         frequency_hz=line.frequency_hz,
         snr_db=10 * math.log10(line.snr),
-        field_a_per_m=math.sqrt(sums.signal(across) * bin_hz / line.share),
+        field_a_per_m=math.sqrt(across_signal * bin_hz / line.share),
         coherence=coherence,
         bearing_deg=math.degrees(bearing) + settings.rotation_deg,
         bearing_error_deg=math.degrees(bearing_error),
@@ -99,14 +98,13 @@ def measure(
         **dict(scalar),
         **depths(scalar, line.frequency_hz),
     )
-    ellipticity = math.sqrt(sums.signal(along) / sums.signal(across))
+    ellipticity = math.sqrt(along_signal / across_signal)
     objections = {
         f"the electric field does not follow it (coherence {coherence:.2f})": coherence
         < settings.min_coherence,
         f"its field is elliptical or from two directions ({ellipticity:.2f})": ellipticity > MAX_ELLIPTICITY,
         "its field is mostly vertical": abs(vertical) > MAX_VERTICAL,
     }
-    ratios = [sums.ratio(field, across) for field in (HX, HY, EX, EY, HZ)]
     values, errors = np.array([value for value, _ in ratios]), np.array([error for _, error in ratios])
     # Noise in the polarisation turns one electric component into the other.
     crossed = np.nan_to_num(bearing_error) * np.abs(values[[3, 2, 4]])

@@ -21,7 +21,7 @@ REACH = 2.5
 MIN_SPAN_DEG = 20.0
 SMOOTH_LOG_F = 3.0
 """An impedance has no pole closer than pi / 2 to the axis of log frequency, so it bends over twice that."""
-SCATTERS = (0.0, *np.geomspace(1e-3, 0.3, 11))
+SCATTERS = np.array([0.0, *np.geomspace(1e-3, 0.3, 11)])
 OUTLIER_SIGMAS = 4.0
 MIN_FOR_OUTLIERS = 7
 FOREIGN_MISFIT = 0.5
@@ -39,31 +39,35 @@ class _Rows:
         """Of the outliers."""
         while True:
             kept = np.flatnonzero(self.kept)
-            _, self._inverses = max((self._solve(scatter) for scatter in SCATTERS), key=lambda fit: fit[0])
+            self._covariance = self._covariances(self._likeliest_scatter())[0]
             if len(kept) < MIN_FOR_OUTLIERS or len(kept) <= 0.7 * len(logs):
                 break
             # An outlier raises the scatter and hides in it, so it is judged by the scatter without it.
-            suspect = kept[np.argmax(self._left_out(self._inverses)[0])]
+            suspect = kept[np.argmax(self._left_out(self._covariance)[0])]
             self.kept[suspect] = False
-            scatter = max(SCATTERS, key=lambda scatter: self._solve(scatter)[0])
+            scatter = self._likeliest_scatter()
             self.kept[suspect] = True
-            scores, misfits = (part[kept == suspect][0] for part in self._left_out(self._solve(scatter)[1]))
+            covariance = self._covariances(scatter)[0]
+            scores, misfits = (part[kept == suspect][0] for part in self._left_out(covariance))
             if scores < OUTLIER_SIGMAS:
                 break
             self.kept[suspect], self.misfits[suspect] = False, misfits
 
-    def _solve(self, scatter: float) -> tuple[float, Complexes]:
-        """The log likelihood, and each row's inverse covariance."""
+    def _covariances(self, scatters: Floats) -> Complexes:
+        """Shape (scatters, rows, stations, stations)."""
         logs, polarisations = self._logs[self.kept], self._polarisations[self.kept]
         prior = _kernel(logs, logs) * (polarisations @ polarisations.conj().T)
-        noise = 2 * self._errors[self.kept].T ** 2 + scatter**2 + 1e-10
-        covariances = prior + noise[:, :, None] * np.eye(len(logs))
-        inverses, values = np.asarray(np.linalg.inv(covariances), complex), self._values[self.kept].T
-        misfit = np.einsum("ri,rij,rj->", values.conj(), inverses, values).real
-        return -misfit - np.linalg.slogdet(covariances)[1].sum(), inverses
+        noise = 2 * self._errors[self.kept].T ** 2 + scatters[:, None, None] ** 2 + 1e-10
+        return np.asarray(prior + noise[..., None] * np.eye(len(logs)), complex)
 
-    def _left_out(self, inverses: Complexes) -> tuple[Floats, Floats]:
+    def _likeliest_scatter(self) -> Floats:
+        covariances, values = self._covariances(SCATTERS), self._values[self.kept].T
+        misfits = np.vecdot(values, np.linalg.solve(covariances, values[None, :, :, None])[..., 0]).real
+        return SCATTERS[[np.argmin((misfits + np.linalg.slogdet(covariances)[1]).sum(axis=1))]]
+
+    def _left_out(self, covariance: Complexes) -> tuple[Floats, Floats]:
         """How far the others miss each station: in standard deviations, and as it is."""
+        inverses = np.linalg.inv(covariance)
         pulls = np.abs(np.einsum("rij,jr->ri", inverses, self._values[self.kept]))
         precisions = np.einsum("rii->ri", inverses).real
         return (pulls / np.sqrt(precisions)).max(axis=0), linalg.norm(pulls / precisions, axis=0)
@@ -71,7 +75,8 @@ class _Rows:
     def at(self, log: float) -> tuple[Complexes, Floats]:
         """Shape (rows, 2), and the error of each part."""
         links = _kernel(np.array([log]), self._logs[self.kept]) * self._polarisations[self.kept].conj().T
-        gains = links @ self._inverses
+        # The variance is a small difference from 1, which an inverse's rounding would swamp.
+        gains = np.linalg.solve(self._covariance.mT, links.T[None]).mT
         variances = 1 - np.einsum("rei,ei->re", gains, links.conj()).real
         return np.einsum("rei,ir->re", gains, self._values[self.kept]), np.sqrt(np.abs(variances) / 2)
 

@@ -1,6 +1,7 @@
 """Reduces each transient to its gates, and to a row of short cells in which interference is traced."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ CELL_S = 125e-6
 """Short enough for mains harmonics up to 3 kHz."""
 MIN_CELLS = 8
 FREE_CELLS = 12
-_ROUNDING = 1e-9  # full scale is itself a product, and may lie this much above the last code
+_ROUNDING = 1e-9  # of weights; and of full scale, which as a product may lie above the last code
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,20 @@ def _gate_weights(opens: float, closes: float, taper: float) -> tuple[int, Float
     return int(below.min()) - 1, weights / weights.sum()
 
 
+def _shifted(weights: Floats, shift: int) -> Floats:
+    """From the sample before the first. Of a shifted gate only the change is given, which is mostly 0."""
+    padded = np.pad(weights, (1, 2))
+    if not shift:
+        return padded
+    change = np.roll(padded, shift) - padded
+    return np.where(np.abs(change) > _ROUNDING * padded.max(), change, 0.0)
+
+
+def _sparse_row(first: int, weights: Floats, length: int) -> sparse.csr_array:
+    used = np.flatnonzero(weights).astype(np.int32)
+    return sparse.csr_array((weights[used], first + used, np.array([0, len(used)], np.int32)), (1, length))
+
+
 def _decay_shapes(corners: Floats, cell_count: int) -> Floats:
     """Columns that span any decay: free near the waveform's corners, between them smooth in log time."""
     cells = np.arange(cell_count)
@@ -116,20 +131,22 @@ class Gating:
         self.first = min(self._cell_first, int(self._spans.min()))
         """With `end`, the samples that a transient needs, from the last one before its ramp ends."""
         self.end = max(self._cell_first + self._cell * self._cell_count, int(self._spans.max()))
-        rows = [(first + shift - self.first, weights) for shift in range(-1, 3) for first, weights in gates]
-        self._matrix = sparse.csr_array(
-            (
-                np.concatenate([weights for _, weights in rows]),
-                np.concatenate([at + np.arange(len(weights), dtype=np.int32) for at, weights in rows]),
-                np.cumsum([0, *(len(weights) for _, weights in rows)], dtype=np.int32),
-            ),
-            shape=(len(rows), self.end - self.first),
+        self._matrix = sparse.vstack(
+            [
+                _sparse_row(first - 1 - self.first, _shifted(weights, shift), self.end - self.first)
+                for shift in (0, -1, 1, 2)
+                for first, weights in gates
+            ],
+            "csr",
         )
 
-    def reduce(self, values: Floats, ends: Floats, full_scale: float) -> tuple[Windows, Windows, float]:
+    def reduce(
+        self, read: Callable[[int, int], Floats], ends: Floats, full_scale: float
+    ) -> tuple[Windows, Windows, float]:
         """Gates, cells, and the usual share of full scale that the gates after the ramp reach.
 
-        `ends` are in samples of `values`, which must hold all that those transients need.
+        `read` gives the values from one sample up to another. It is asked for a transient at a time, which
+        fits in the cache.
         """
         anchors = np.floor(ends).astype(int)
         shifted = np.empty((len(ends), self._matrix.shape[0]))
@@ -139,16 +156,16 @@ class Gating:
         judged = slice(max(after_ramp.min(), 1), after_ramp.max()) if len(after_ramp) else slice(1, 2)
         found = []
         for row, anchor in enumerate(anchors):
-            own = values[anchor + self.first : anchor + self.end]
+            own = read(anchor + self.first, anchor + self.end)
             shifted[row] = self._matrix @ own
-            start = anchor + self._cell_first
-            cells[row] = (
-                values[start : start + self._cell * self._cell_count].reshape(-1, self._cell) @ self._fade
-            )
-            sizes = np.abs(own)
+            in_cells = own[self._cell_first - self.first :][: self._cell * self._cell_count]
+            cells[row] = in_cells.reshape(-1, self._cell) @ self._fade
+            sizes = np.abs(own, out=own)
             peaks[row] = np.fmax.reduce(sizes[judged.start - self.first : judged.stop - self.first])
             found.append(anchor + self.first + np.flatnonzero(sizes >= full_scale * (1 - _ROUNDING)))
-        gates = np.einsum("tsg,st->tg", shifted.reshape(len(ends), 4, -1), _cubic(ends - anchors))
+        shares = _cubic(ends - anchors)[[1, 0, 2, 3]]
+        shares[0] = 1
+        gates = np.einsum("tsg,st->tg", shifted.reshape(len(ends), 4, -1), shares)
 
         clips = np.sort(np.concatenate(found))
         cell_starts = self._cell_first + self._cell * np.arange(self._cell_count)

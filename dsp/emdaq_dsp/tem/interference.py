@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 from scipy import fft, linalg
 
-from emdaq_dsp.stream import Floats
+from emdaq_dsp.stream import Complexes, Floats
 from emdaq_dsp.tem.gating import Windows
 
 MAINS_TOLERANCE = 0.03  # a generator's frequency is further off than the grid's
@@ -121,7 +121,9 @@ class _Batch:
         self._drift_terms = min(count, 13)
         self._degrees = 4 + int(2 * self._duration_s) if self._duration_s > SHORT_S else 1
         self._envelopes = self._legendre(cells)
-        self._weights = self.usable.astype(float)
+        self._set_weights(self.usable, np.ones(len(cells.offsets_s)))
+        self._floor = 1e-9 * float(np.abs(self._values).max()) + 1e-30
+        self._waves: tuple[Complexes, Complexes] | None = None
         self._sferics = np.zeros_like(self.usable)
         self._terms: list[Term] = []
         self._design = self._basis(cells, self._envelopes, [], drift=True)
@@ -137,49 +139,48 @@ class _Batch:
         if added := terms[len(self._terms) :]:
             self._design = np.concatenate([self._design, self._basis(self._cells, self._envelopes, added)])
             self._terms = terms
-        pull = self._weights * self._currents_a[:, None]
-        decays = self._decays(pull)
-        rooted = (self._design * np.sqrt(self._weights)).reshape(len(self._design), -1)
+        rooted = self._design * self._root_weights
         # What each term has in common with a decay is of no use in telling the two apart.
-        shared = np.einsum("ptc,tc->pc", self._design, pull) @ decays
+        shared = (self._currents_a @ rooted * self._shares) @ self._decays
+        rooted = rooted.reshape(len(rooted), -1)
         normal = rooted @ rooted.T
         normal += np.diag(1e-10 * normal.diagonal() + 1e-300) - shared @ shared.T
-        rest = self._values - np.outer(
-            self._currents_a, decays @ ((pull * self._values).sum(axis=0) @ decays)
-        )
-        self._root = linalg.solve_triangular(np.linalg.cholesky(normal), np.eye(len(normal)), lower=True)
-        self._amounts = self._root.T @ (self._root @ (rooted @ (rest * np.sqrt(self._weights)).ravel()))
+        self._root = _over_root(normal, np.eye(len(normal)))
+        rest = self._less_decay(self._values) * self._root_weights
+        self._amounts = self._root.T @ (self._root @ (rooted @ rest.ravel()))
         return self._weigh(self._values - np.tensordot(self._amounts, self._design, 1))
 
-    def _decays(self, pull: Floats) -> Floats:
-        """The decay's shapes, made orthonormal under these weights."""
+    def _set_weights(self, used: Flags, shares: Floats) -> None:
+        """Also makes the decay's shapes orthonormal under them."""
+        self._shares, self._root_weights = shares, used * shares
+        self._weights = self._root_weights**2
         shapes = self._decay_shapes
-        gram = shapes.T @ (shapes * (self._currents_a @ pull)[:, None])
+        gram = shapes.T @ (shapes * (self._currents_a**2 @ self._weights)[:, None])
         gram += np.diag(1e-13 * gram.diagonal() + 1e-200)
-        decays: Floats = linalg.solve_triangular(np.linalg.cholesky(gram), shapes.T, lower=True).T
-        return decays
+        self._decays = _over_root(gram, shapes.T).T
+
+    def _less_decay(self, values: Floats) -> Floats:
+        stacked = self._currents_a @ (self._weights * values)
+        return values - np.outer(self._currents_a, self._decays @ (stacked @ self._decays))
 
     def _weigh(self, cleaned: Floats) -> bool:
-        currents_a = self._currents_a[:, None]
         misfit, spreads = robust_misfit(cleaned, self._currents_a, self.usable)
         live = self.usable.any(axis=0)
-        floor = 1e-9 * float(np.abs(self._values).max()) + 1e-30
-        rough = max(float(np.median(spreads[live])), floor)
+        rough = max(float(np.median(spreads[live])), self._floor)
         # Cells at the ramps scatter with the timing, and count for little.
         shares = np.where(spreads > 2 * rough, rough / np.maximum(spreads, rough), 1.0)
-        calm = self.usable & (np.abs(misfit) * shares < 6 * rough)
+        sizes = np.abs(misfit) * shares
+        calm = self.usable & (sizes < 6 * rough)
         freedom = max(int(calm.sum() - live.sum()) - len(self._design), 1)
-        noise = max(float(np.sqrt(np.square(misfit * shares)[calm].sum() / freedom)), floor)
-        hit = self.usable & (np.abs(misfit) * shares > SFERIC_SIGMAS * noise) & (shares == 1)
+        noise = max(float(np.sqrt(np.square(sizes[calm]).sum() / freedom)), self._floor)
+        hit = self.usable & (sizes > SFERIC_SIGMAS * noise) & (shares == 1)
         sferics = np.zeros_like(hit)
-        for shift in range(SFERIC_CELLS[0], SFERIC_CELLS[1] + 1):
-            sferics |= np.roll(hit, shift)
+        near = np.add.outer(np.flatnonzero(hit), np.arange(SFERIC_CELLS[0], SFERIC_CELLS[1] + 1))
+        np.put(sferics, near, True, "wrap")
         moved = abs(noise / self._noise - 1) > 0.05 or (sferics != self._sferics).mean() > 0.01
         self._noise, self._sferics = noise, sferics
-        self._weights = (calm & ~sferics) * shares**2
-        pull = self._weights * currents_a
-        decays, stacked = self._decays(pull), (pull * cleaned).sum(axis=0)
-        self._weighted_misfit = self._weights * (cleaned - currents_a * (decays @ (stacked @ decays)))
+        self._set_weights(calm & ~sferics, shares)
+        self._weighted_misfit = self._weights * self._less_decay(cleaned)
         return bool(moved)
 
     def tune(self, nominal_hz: float) -> None:
@@ -201,12 +202,14 @@ class _Batch:
 
     def new_terms(self, known: list[Term]) -> list[Term]:
         """Those that stand out of the misfit, the strongest first."""
-        lines, hertz = list(self.lines_hz), np.array(list(self.lines_hz.values()))
-        cells = self._cells
+        lines, cells = list(self.lines_hz), self._cells
+        if self._waves is None or self._waves[0].shape[1] != len(lines):
+            turns = -2j * np.pi * np.array(list(self.lines_hz.values()))
+            self._waves = np.exp(np.outer(cells.offsets_s, turns)), np.exp(np.outer(cells.origins_s, turns))
         envelopes = self._envelopes[: self._degrees]
-        waves = np.exp(-2j * np.pi * np.outer(cells.offsets_s, hertz))
-        within = ((envelopes * self._weighted_misfit) @ waves.view(float)).view(complex)
-        heard = (within * np.exp(-2j * np.pi * np.outer(cells.origins_s, hertz))).sum(axis=1)
+        weighted = (envelopes * self._weighted_misfit).reshape(-1, len(cells.offsets_s))
+        within = (weighted @ self._waves[0].view(float)).view(complex)
+        heard = (within.reshape(*envelopes.shape[:2], -1) * self._waves[1]).sum(axis=1)
         expected = self._noise**2 * np.tensordot(envelopes**2, self._weights, 2) + 1e-300
         power = np.abs(heard) ** 2 / expected[:, None]
         have = set(known)
@@ -282,6 +285,12 @@ class _Batch:
         size = fft.next_fast_len(4 * len(series), real=True)
         power = np.abs(fft.rfft(series * np.hanning(len(series)), size)) ** 2
         return fft.rfftfreq(size, self._cell_s), power + 1e-300
+
+
+def _over_root(matrix: Floats, columns: Floats) -> Floats:
+    """Divides by the lower Cholesky factor. SciPy's checked solvers cost more than these small ones' work."""
+    quotient: Floats = linalg.blas.dtrsm(1.0, np.linalg.cholesky(matrix), columns, lower=True)
+    return quotient
 
 
 def _peak_hz(frequencies_hz: Floats, power: Floats, first: int, end: int) -> float:

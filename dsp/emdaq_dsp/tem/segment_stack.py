@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from emdaq_dsp.history import History
-from emdaq_dsp.settings import Channel
 from emdaq_dsp.stream import Floats, StreamFormat
 from emdaq_dsp.tem import timing
 from emdaq_dsp.tem.events import Purpose
@@ -58,42 +57,42 @@ class SegmentStack:
     def add(self, history: History, batch: range, steady: range) -> None:
         """Stack the transients whose ramps end in `batch`, using no sample outside `steady`."""
         rate_hz = self._stream.rate_hz
-        first, end = batch.start - self.margin, batch.stop + self.margin
-
-        def values(channel: Channel) -> Floats:
-            held = history.values(channel.index, first, end)
-            held[: max(steady.start - first, 0)] = np.nan
-            held[min(steady.stop, end) - first :] = np.nan
-            return held
-
-        channels = self._settings.channels
-        if self.purpose != "noise" and (timer := channels.current or channels.trigger):
-            find = timing.measured_pulses if channels.current else timing.triggered_pulses
-            # Lost samples are told from the edges of the stream, which are only cut off.
-            low, high = max(steady.start, first), min(steady.stop, end)
-            found = find(self.plan, rate_hz, timer.scale * history.values(timer.index, low, high))
-            if channels.current and len(found.ends):
-                top_a = abs(timer.scale) * history.full_scale(timer.index, low, high)
-                self._current_clipped |= bool(np.median(np.abs(found.currents_a)) > 0.99 * top_a)
-            pulses = found.shifted(low - first + self._stream.delay_s[timer.index] * rate_hz)
-        else:
-            turn_on = (self._settings.transmitter.first_turn_on_s or 0.0) * rate_hz - first
-            pulses = timing.regular_pulses(self.plan, rate_hz, turn_on, end - first)
-        pulses = pulses.shifted(self._settings.transmitter.delay_s * rate_hz)
+        reach = range(batch.start - self.margin, batch.stop + self.margin)
+        usable = range(max(steady.start, reach.start), min(steady.stop, reach.stop))
+        pulses = self._pulses(history, reach, usable).shifted(self._settings.transmitter.delay_s * rate_hz)
         pulses = pulses.within(self.margin, self.margin + len(batch))
         trains = pulses.trains(self.plan.half_period_s * rate_hz)
-        for name, channel in channels.components.items():
-            held = values(channel)
-            self._steps[name] = max(self._steps[name], _step_too_coarse(held))
-            if name in self._constant and np.fmax.reduce(held) > np.fmin.reduce(held):
-                self._constant -= {name}
-            full_scale = history.full_scale(channel.index, max(first, steady.start), min(end, steady.stop))
+        for name, channel in self._settings.channels.components.items():
+            reader = _Reader(history, channel.index, reach.start, usable)
+            full_scale = history.full_scale(channel.index, usable.start, usable.stop)
             for train in trains:
                 ends = pulses.ends[train] - self._stream.delay_s[channel.index] * rate_hz
-                gates, cells, self._peaks[name] = self._gating.reduce(held, ends, full_scale)
+                gates, cells, self._peaks[name] = self._gating.reduce(reader.read, ends, full_scale)
                 self._stacks[name].add(gates, cells, pulses.currents_a[train])
                 if name == "z":
                     self._count(pulses.currents_a[train][np.isfinite(gates.values).any(axis=1)])
+            self._steps[name] = max(self._steps[name], reader.step_too_coarse())
+            if reader.varies:
+                self._constant -= {name}
+
+    def _pulses(self, history: History, reach: range, usable: range) -> timing.Pulses:
+        """Counted from the start of `reach`."""
+        rate_hz, channels = self._stream.rate_hz, self._settings.channels
+        timer = channels.current or channels.trigger
+        if self.purpose == "noise" or timer is None:
+            turn_on = (self._settings.transmitter.first_turn_on_s or 0.0) * rate_hz - reach.start
+            return timing.regular_pulses(self.plan, rate_hz, turn_on, len(reach))
+        with np.errstate(over="ignore"):
+            values = history.values(timer.index, usable.start, usable.stop, np.float32)
+        if channels.current:
+            found = timing.measured_pulses(self.plan, rate_hz, values)
+            if len(found.ends):
+                top = history.full_scale(timer.index, usable.start, usable.stop)
+                self._current_clipped |= bool(np.median(np.abs(found.currents_a)) > 0.99 * top)
+            found = replace(found, currents_a=found.currents_a * timer.scale)
+        else:
+            found = timing.triggered_pulses(self.plan, rate_hz, values if timer.scale > 0 else -values)
+        return found.shifted(usable.start - reach.start + self._stream.delay_s[timer.index] * rate_hz)
 
     def _count(self, currents_a: Floats) -> None:
         self.transients += len(currents_a)
@@ -150,9 +149,29 @@ class SegmentStack:
         return tuple(flag for flag, raised in found.items() if raised)
 
 
-def _step_too_coarse(values: Floats) -> float:
-    """The digitiser's step, if there is too little noise to smooth it out by stacking; otherwise 0."""
-    stride = max(1, len(values) // 5000)
-    steps = np.abs(values[1::stride] - values[:-1:stride])
-    moves = steps[steps > 0]
-    return float(moves.min()) if 0 < 3 * len(moves) < np.isfinite(steps).sum() else 0.0
+class _Reader:
+    """Reads one channel's transients, and notes on the way how its samples move."""
+
+    def __init__(self, history: History, column: int, origin: int, usable: range) -> None:
+        self._history = history
+        self._column = column
+        self._origin = origin
+        self._usable = usable
+        self._stride = max(1, len(usable) // 5000)
+        self._steps = [np.empty(0)]
+        self.varies = False
+
+    def read(self, first: int, end: int) -> Floats:
+        first, end = first + self._origin, end + self._origin
+        values = self._history.values(self._column, first, end)
+        values[: max(self._usable.start - first, 0)] = np.nan
+        values[max(self._usable.stop - first, 0) :] = np.nan
+        self._steps.append(values[1 :: self._stride] - values[: -1 : self._stride])
+        self.varies = self.varies or np.fmax.reduce(values) > np.fmin.reduce(values)
+        return values
+
+    def step_too_coarse(self) -> float:
+        """The digitiser's step, if there is too little noise to smooth it out by stacking; otherwise 0."""
+        steps = np.abs(np.concatenate(self._steps))
+        moves = steps[steps > 0]
+        return float(moves.min()) if 0 < 3 * len(moves) < np.isfinite(steps).sum() else 0.0

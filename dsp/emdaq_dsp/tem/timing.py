@@ -79,7 +79,7 @@ def measured_pulses(plan: SegmentPlan, rate_hz: float, current_a: Floats) -> Pul
     span = np.arange(-reach - level, reach + level + 1)
     falls, peak_a = _falls(current_a, half)
     falls = falls[(falls + span[0] >= 0) & (falls + span[-1] < len(current_a))]
-    around = current_a[falls[:, None] + span]
+    around = current_a[falls[:, None] + span].astype(float)
     # Medians would hide a slope, so the mean it is; a spike there costs one transient's accuracy.
     after = around[:, -level:].mean(axis=1)
     steps_a = around[:, :level].mean(axis=1) - after
@@ -124,7 +124,7 @@ def _falls(current_a: Floats, half: float) -> tuple[NDArray[np.int_], float]:
     if peak_a <= MIN_LEVEL_OVER_NOISE * _noise(current_a):
         return np.empty(0, int), 0.0
     flowing = (current_a > peak_a / 2) | (current_a < -peak_a / 2)
-    return _debounced(np.flatnonzero(flowing[:-1] & ~flowing[1:]), half / 20), peak_a
+    return _debounced(np.flatnonzero(flowing[:-1] > flowing[1:]), half / 20), peak_a
 
 
 def _noise(values: Floats) -> float:
