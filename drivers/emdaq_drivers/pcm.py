@@ -5,7 +5,6 @@ import threading
 from collections import deque
 from typing import Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from emdaq_drivers.arrival_clock import ArrivalClock
@@ -14,11 +13,12 @@ from emdaq_drivers.pcm_decoder import Encoding, Layout, PcmDecoder
 from emdaq_drivers.program_output import GRACE_S, ProgramOutput
 from emdaq_drivers.roles import DeviceError, Digitiser, EndOfStream, Identity
 from emdaq_drivers.silence import READ_WAIT_S, SilenceTimer
+from emdaq_drivers.waiting_blocks import MAX_JOINED_BYTES, MAX_WAITING_BYTES, take_joined
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, StreamFormat
 
-MAX_WAITING_BYTES = 1 << 27
-MAX_JOINED_BYTES = 1 << 20
+GATHER_S = 0.02
+"""Of samples in a block: senders write far smaller pieces, and each would wake three threads."""
 
 
 class PcmConfig(Settings):
@@ -135,13 +135,10 @@ class _Stream:
         with self._changed:
             if not self._wait_for_blocks():
                 return None
-            run, size = [], 0
-            while self._blocks and size < MAX_JOINED_BYTES:
-                run.append(self._blocks.popleft())
-                size += run[-1].samples.nbytes
-            self._waiting_bytes -= size
+            block = take_joined(self._blocks)
+            self._waiting_bytes -= block.samples.nbytes
             self._changed.notify_all()
-        return Block(run[0].start, np.concatenate([block.samples for block in run]), run[0].format)
+        return block
 
     def now(self) -> int:
         if self._clock is None:
@@ -155,8 +152,12 @@ class _Stream:
         self._sender.close()
         self._thread.join(GRACE_S)
 
+    def _worth_a_read(self) -> bool:
+        frames = self._blocks[-1].end - self._blocks[0].start if self._blocks else 0
+        return frames >= GATHER_S * self._config.rate_hz or self._waiting_bytes >= MAX_JOINED_BYTES
+
     def _wait_for_blocks(self) -> bool:
-        self._changed.wait_for(lambda: self._blocks or self._ending, READ_WAIT_S)
+        self._changed.wait_for(lambda: self._worth_a_read() or self._ending, READ_WAIT_S)
         if self._blocks:
             self._silence.heard()
             return True
@@ -190,5 +191,6 @@ class _Stream:
             self._clock.arrived(block.end)
             self._blocks.append(block)
             self._waiting_bytes += block.samples.nbytes
-            self._changed.notify_all()
+            if self._worth_a_read():
+                self._changed.notify_all()
             self._changed.wait_for(lambda: self._closed or self._waiting_bytes < MAX_WAITING_BYTES)

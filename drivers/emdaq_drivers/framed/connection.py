@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 from emdaq_drivers.framed import codec
 from emdaq_drivers.links import BY_SERIAL_NUMBER, Link, SerialLink, TcpLink
 from emdaq_drivers.roles import DeviceError, Identity
+from emdaq_drivers.waiting_blocks import MAX_WAITING_BYTES
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, Event
 
@@ -19,7 +20,6 @@ log = logging.getLogger(__name__)
 
 POLL_S = 0.05
 SENDS_OF_A_REPEATABLE_COMMAND = 3
-MAX_WAITING_BYTES = 1 << 27
 WARNING_INTERVAL_S = 10.0
 
 

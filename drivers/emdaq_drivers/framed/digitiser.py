@@ -3,16 +3,15 @@
 import contextlib
 from collections import deque
 
-import numpy as np
 from pydantic import Field
 
 from emdaq_drivers.framed.connection import Connection, ConnectionConfig
 from emdaq_drivers.roles import DeviceError, GainControl, Identity
 from emdaq_drivers.silence import READ_WAIT_S, SilenceTimer
+from emdaq_drivers.waiting_blocks import take_joined
 from emdaq_dsp.stream import Block, StreamFormat
 
 RATE_TOLERANCE = 0.01
-MAX_JOINED_BYTES = 1 << 20
 
 
 class FramedConfig(ConnectionConfig):
@@ -113,7 +112,7 @@ class _Stream:
             self._receive()
         if not self._blocks:
             return None
-        block = self._join()
+        block = take_joined(self._blocks)
         self._check_continuity(block)
         if self.paced:
             with contextlib.suppress(DeviceError):  # keep these samples; the next read finds the line dead
@@ -126,22 +125,6 @@ class _Stream:
             self._silence.heard()
         else:
             self._silence.check()
-
-    def _join(self) -> Block:
-        """Frames are small, and every block has a fixed cost further on."""
-        run = [self._blocks.popleft()]
-        size = run[0].samples.nbytes
-        while self._blocks and size < MAX_JOINED_BYTES:
-            block, last = self._blocks[0], run[-1]
-            if (block.start, block.format, block.samples.dtype) != (
-                last.end,
-                last.format,
-                last.samples.dtype,
-            ):
-                break
-            run.append(self._blocks.popleft())
-            size += block.samples.nbytes
-        return Block(run[0].start, np.concatenate([block.samples for block in run]), run[0].format)
 
     def _check_continuity(self, block: Block) -> None:
         last = self._last
