@@ -1,8 +1,6 @@
-"""The data path of one run: digitiser -> raw log -> processor -> results log, a thread for each arrow."""
+"""The data path of one run. One thread reads the digitiser, one records it, and one processes it."""
 
 import contextlib
-import gc
-import logging
 import queue
 import threading
 import time
@@ -22,9 +20,9 @@ from emdaq_dsp.messages import Output, Result
 from emdaq_dsp.processor import Processor
 from emdaq_dsp.stream import Block, Event
 
-log = logging.getLogger(__name__)
-
 SYNC_INTERVAL_S = 0.5
+SYNC_BYTES = 4 << 20
+"""More than this at once would keep the disk from the results for too long."""
 QUEUE_BYTES = 64 << 20
 PACED_LEAD_S = 0.5
 _ITEM_OVERHEAD_BYTES = 500
@@ -91,10 +89,8 @@ class Acquisition:
         """Opens the run's files and begins to read a digitiser that has been started. Blocks."""
         self._digitiser = digitiser
         self._rate_hz = rate_hz
-        self._processor = processor
         self._header = header
         self._listener = listener
-        self._scope = scope
         self._start_ns = round(header.start_utc.timestamp() * 1e6) * 1000
         opening = header.model_dump_json().encode()
         self._raw = LogWriter(folder, RAW, opening, self._start_ns, rotate_bytes)
@@ -110,9 +106,15 @@ class Acquisition:
         self._order = threading.Lock()
         self._end = self._processed = 0
         self._stopping = threading.Event()
+        # Only its thread holds the processor, whose samples are then freed as soon as the run ends.
+        jobs = {
+            "read": self._read,
+            "record": self._record,
+            "process": lambda: self._process(processor, scope),
+        }
         self._threads = [
-            threading.Thread(target=self._guarded, args=(work,), name=f"{header.system}{work.__name__}")
-            for work in (self._read, self._record, self._process)
+            threading.Thread(target=self._guarded, args=(work,), name=f"{header.system}-{name}")
+            for name, work in jobs.items()
         ]
         for thread in self._threads:
             thread.start()
@@ -121,7 +123,7 @@ class Acquisition:
         """Add the event made for the first index from `not_before` on that has not yet been passed on."""
         with self._order:
             index = max(not_before, self._end)
-            self._to_record.put(make_event(index))
+            self._pass_on(make_event(index))
         return index
 
     def note(self, event: Event) -> None:
@@ -130,16 +132,13 @@ class Acquisition:
 
     def stop(self) -> None:
         """Store and process all that was read, and close the files. Blocks."""
-        reader, recorder, processor = self._threads
+        reader, *others = self._threads
         self._stopping.set()
         reader.join()
-        self._to_record.put(None)
-        recorder.join()
-        self._to_process.put(None)
-        processor.join()
-        # Runs are part of cycles that the collector seldom visits by itself, and these hold many samples.
-        del self._processor, self._scope
-        gc.collect()
+        with self._order:
+            self._pass_on(None)
+        for thread in others:
+            thread.join()
 
     def _guarded(self, work: Callable[[], None]) -> None:
         try:
@@ -169,50 +168,49 @@ class Acquisition:
             raise DeviceError(f"{self._digitiser.name}: its sample index ran backwards")
         with self._order:
             if (lost := block.start - self._end) and not self._digitiser.driver.bursts:
-                self._to_record.put(Event("gap", self._end, {"samples": lost}))
+                self._pass_on(Event("gap", self._end, {"samples": lost}))
                 self._listener.warned(f"{self._digitiser.name} lost samples; check its cable and rate")
-            self._to_record.put(block)
+            self._pass_on(block)
             self._end = block.end
         self._listener.received(block.end)
 
+    def _pass_on(self, item: Block | Event | None) -> None:
+        """Side by side, so that no result waits while the raw log is being synced."""
+        self._to_record.put(item)
+        if isinstance(item, Block) and self._to_process.full:
+            # Waiting would cost raw samples; this way the processor alone sees a gap.
+            self._listener.warned("processing fell behind; raw data is whole, so run `emdaq process` later")
+        else:
+            self._to_process.put(item)
+
     def _record(self) -> None:
         with contextlib.closing(self._raw):
-            sync_at = time.monotonic() + SYNC_INTERVAL_S
+            sync_at, unsynced_bytes = time.monotonic() + SYNC_INTERVAL_S, 0
             while True:
                 with contextlib.suppress(queue.Empty):
                     item = self._to_record.get(max(0.0, sync_at - time.monotonic()))
                     if item is None:
                         return
-                    self._store(item)
-                if time.monotonic() >= sync_at:
-                    sync_at = time.monotonic() + SYNC_INTERVAL_S
+                    if isinstance(item, Event):
+                        self._raw.append(Topic.EVENTS, self._time_ns(item.index), encode_event(item))
+                    else:
+                        self._raw.append(Topic.BLOCKS, self._time_ns(item.start), *encode_block(item))
+                        unsynced_bytes += item.samples.nbytes
+                # A disk that has fallen behind catches up sooner with fewer syncs.
+                if time.monotonic() >= sync_at or (unsynced_bytes >= SYNC_BYTES and not self._to_record.long):
+                    sync_at, unsynced_bytes = time.monotonic() + SYNC_INTERVAL_S, 0
                     self._raw.sync()
 
-    def _store(self, item: Block | Event) -> None:
-        if isinstance(item, Event):
-            self._raw.append(Topic.EVENTS, self._time_ns(item.index), encode_event(item))
-        else:
-            self._raw.append(Topic.BLOCKS, self._time_ns(item.start), encode_block(item))
-            if self._to_process.full:
-                # Waiting would cost raw samples; this way the processor alone sees a gap.
-                self._listener.warned(
-                    "processing fell behind; raw data is whole, so run `emdaq process` later"
-                )
-                return
-        self._to_process.put(item)
-
-    def _process(self) -> None:
+    def _process(self, processor: Processor, scope: PacedScope) -> None:
         with contextlib.closing(self._results), contextlib.ExitStack() as ending:
             if self._models:
                 ending.callback(self._inverter.finish, self._models)
             while (item := self._to_process.get()) is not None:
-                self._deliver(
-                    self._processor.feed(item) if isinstance(item, Block) else self._processor.mark(item)
-                )
+                self._deliver(processor.feed(item) if isinstance(item, Block) else processor.mark(item))
                 if isinstance(item, Block):
                     self._processed = item.end
-                    self._deliver([*self._scope.feed(item, busy=self._to_process.long)])
-            self._deliver(self._processor.finish())
+                    self._deliver([*scope.feed(item, busy=self._to_process.long)])
+            self._deliver(processor.finish())
 
     def _deliver(self, outputs: list[Output]) -> None:
         if not outputs:

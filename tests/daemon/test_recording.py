@@ -32,7 +32,7 @@ def numbers(folder, *bounds):
 def test_a_block_comes_back_bit_for_bit(dtype):
     stream = StreamFormat(1e6 / 3, (1e-7, 2.0), (None, 10.0), (0.0, 1e-5))
     block = Block(2**40, np.arange(-5, 5).astype(dtype).reshape(2, 5).T, stream)
-    back = decode_block(encode_block(block))
+    back = decode_block(b"".join(encode_block(block)))
     assert (back.start, back.format, back.samples.itemsize) == (block.start, stream, block.samples.itemsize)
     assert np.array_equal(back.samples, block.samples)
 

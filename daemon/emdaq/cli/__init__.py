@@ -66,10 +66,12 @@ def demo(
 def run(station_file: StationFile, headless: Headless = False) -> None:
     """Run a station's daemon until Ctrl-C."""
     from emdaq.daemon import serve
+    from emdaq.memory import spare_what_is_loaded
     from emdaq.station_file import load_station
 
     terminal.log_to_stderr(service=True)
     station = load_station(station_file)
+    spare_what_is_loaded()
     systems = terminal.run_until_signalled(lambda stop: serve(station, stop, console=not headless))
     if unconfirmed := [name for name, system in systems.items() if system.energised]:
         typer.echo(

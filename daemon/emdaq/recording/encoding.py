@@ -13,11 +13,12 @@ from emdaq_dsp.stream import Block, Event, StreamFormat
 _BLOCK_HEAD = struct.Struct("<QIH2s")
 
 
-def encode_block(block: Block) -> bytes:
+def encode_block(block: Block) -> tuple[bytes, memoryview]:
+    """In two parts, so that the samples need not be copied."""
     samples = np.ascontiguousarray(block.samples, block.samples.dtype.newbyteorder("<"))
     head = _BLOCK_HEAD.pack(block.start, *samples.shape, samples.dtype.str[1:].encode())
     # The format goes with every block, so that a damaged chunk costs no other its scale.
-    return b"".join((head, _encode_format(block.format), samples.data))
+    return head + _encode_format(block.format), samples.reshape(-1).view(np.uint8).data
 
 
 def decode_block(data: bytes) -> Block:

@@ -14,19 +14,16 @@ from typing import BinaryIO, NamedTuple
 from mcap.opcode import Opcode
 from mcap.records import Chunk, Message
 from mcap.stream_reader import breakup_chunk
-from mcap.writer import MCAP0_MAGIC, CompressionType, IndexType, Writer
+
+from emdaq.recording.mcap_file import CHUNK_HEAD, OPENING, Bytes, McapFile
 
 log = logging.getLogger(__name__)
 
-_PROFILE, _LIBRARY = "", "emdaq"
-_FIRST_CHUNK_AT = len(MCAP0_MAGIC) + 9 + 4 + len(_PROFILE) + 4 + len(_LIBRARY)
-# Opcode, length, two times, size, CRC, length of the compression's name, size again.
-_CHUNK_HEAD = struct.Struct("<BQ16xQIIQ")
 _LOOKS_LIKE_CHUNK = re.compile(rb"(?=\x06.{4}\0{4}.{16}(.{4}\0{4}).{4}\0{4}\1)", re.DOTALL)
 _DATA_END = struct.pack("<BQ", Opcode.DATA_END, 4)
 _SEARCH_BYTES = 1 << 20
-MAX_SYNCS = 20_000
-"""Of one file. Each makes a chunk, whose index entry stays in memory until the file is closed."""
+MAX_CHUNKS = 20_000
+"""Of one file. Each sync makes one, whose index entry stays in memory until the file is closed."""
 
 
 class Topic(IntEnum):
@@ -36,6 +33,9 @@ class Topic(IntEnum):
     BLOCKS = 2
     EVENTS = 3
     RESULTS = 4
+
+
+_CHANNELS = {t.value: (t.name.lower(), "emdaq-block" if t is Topic.BLOCKS else "json") for t in Topic}
 
 
 class Position(NamedTuple):
@@ -57,46 +57,30 @@ class LogWriter:
         self._file_number = 0
         self._open_next(start_ns)
 
-    def append(self, topic: Topic, time_ns: int, data: bytes) -> None:
-        if self._file.tell() >= self._rotate_bytes or self._syncs >= MAX_SYNCS:
+    def append(self, topic: Topic, time_ns: int, *parts: Bytes) -> None:
+        if self._file.size >= self._rotate_bytes or self._file.chunk_count >= MAX_CHUNKS:
             self.close()
             self._open_next(time_ns)
-        self._writer.add_message(topic, time_ns, data, time_ns)
+        self._file.add(topic, time_ns, *parts)
 
     def sync(self) -> Position:
         """Put all that was appended on the disk itself. Returns where it ends."""
-        self._writer.flush()
-        self._syncs += 1
-        os.fsync(self._file.fileno())
-        return Position(self._file_number, self._file.tell())
+        self._file.sync()
+        return Position(self._file_number, self._file.size)
 
     def close(self) -> None:
-        if self._file.closed:
-            return
-        with self._file:
-            self._writer.finish()
-            self._file.flush()
-            os.fsync(self._file.fileno())
+        self._file.close()
 
     def _open_next(self, time_ns: int) -> None:
         self._file_number += 1
-        self._syncs = 0
-        self._file = Path(f"{self._stem}-{self._file_number:04d}.mcap").open("xb")  # noqa: SIM115
+        self._file = McapFile(Path(f"{self._stem}-{self._file_number:04d}.mcap"), _CHANNELS)
         try:
-            self._begin_file(time_ns)
+            self._file.add(Topic.RUN, time_ns, self._header)
+            self.sync()
+            sync_folder(self._stem.parent)
         except OSError:
-            self._file.close()
+            self.close()
             raise
-
-    def _begin_file(self, time_ns: int) -> None:
-        self._writer = Writer(self._file, compression=CompressionType.NONE, index_types=IndexType.CHUNK)
-        self._writer.start(_PROFILE, _LIBRARY)
-        for topic in Topic:
-            encoding = "emdaq-block" if topic is Topic.BLOCKS else "json"
-            self._writer.register_channel(topic.name.lower(), encoding, schema_id=0)
-        self._writer.add_message(Topic.RUN, time_ns, self._header, time_ns)
-        self.sync()
-        sync_folder(self._stem.parent)
 
 
 def sync_folder(folder: Path) -> None:
@@ -128,7 +112,7 @@ def read_log(
         offset = start.offset if number == start.file_number else 0
         size = end.offset if end and number == end.file_number else path.stat().st_size
         with path.open("rb") as file:
-            for entries, after in _read_file(file, max(offset, _FIRST_CHUNK_AT), size):
+            for entries, after in _read_file(file, max(offset, len(OPENING)), size):
                 yield entries, Position(number, after)
 
 
@@ -136,7 +120,7 @@ def _read_file(file: BinaryIO, offset: int, size: int) -> Iterator[tuple[list[En
     # mcap's own readers stop at the first fault, so chunks are found here and only unpacked there.
     while offset < size:
         if (records := _chunk_at(file, offset, size)) is not None:
-            offset += _CHUNK_HEAD.size + len(records)
+            offset += CHUNK_HEAD.size + len(records)
             chunk = Chunk("", records, 0, 0, 0, len(records))
             yield [(m.channel_id, m.data) for m in breakup_chunk(chunk) if isinstance(m, Message)], offset
             continue
@@ -150,10 +134,10 @@ def _read_file(file: BinaryIO, offset: int, size: int) -> Iterator[tuple[list[En
 
 def _chunk_at(file: BinaryIO, offset: int, size: int) -> bytes | None:
     file.seek(offset)
-    head = file.read(_CHUNK_HEAD.size)
-    if len(head) < _CHUNK_HEAD.size or not _LOOKS_LIKE_CHUNK.match(head):
+    head = file.read(CHUNK_HEAD.size)
+    if len(head) < CHUNK_HEAD.size or not _LOOKS_LIKE_CHUNK.match(head):
         return None
-    *_, crc, _, length = _CHUNK_HEAD.unpack(head)
+    *_, crc, _, length = CHUNK_HEAD.unpack(head)
     if not length or offset + len(head) + length > size:
         return None
     records = file.read(length)
@@ -163,7 +147,7 @@ def _chunk_at(file: BinaryIO, offset: int, size: int) -> bytes | None:
 def _next_chunk(file: BinaryIO, offset: int, size: int) -> int:
     for window_at in range(offset, size, _SEARCH_BYTES):
         file.seek(window_at)
-        for match in _LOOKS_LIKE_CHUNK.finditer(file.read(_SEARCH_BYTES + _CHUNK_HEAD.size)):
+        for match in _LOOKS_LIKE_CHUNK.finditer(file.read(_SEARCH_BYTES + CHUNK_HEAD.size)):
             if _chunk_at(file, window_at + match.start(), size) is not None:
                 return window_at + match.start()
     return size
