@@ -12,14 +12,15 @@ import aiomqtt
 import numpy as np
 
 from emdaq.mqtt.address import BrokerAddress
-from emdaq.mqtt.embedded import embedded_broker, free_port
+from emdaq.mqtt.embedded import embedded_broker
+from tests.ports import spare_port
 
 DURATION_S = 60
 """Pass a longer one, such as 200, to include the revisions that the second high pass sets off."""
 
 
 async def listen(duration_s):
-    address = BrokerAddress(port=free_port())
+    address = BrokerAddress(port=spare_port())
     heard = []
     async with embedded_broker(address.port), address.client() as client:
         await client.subscribe("emdaq/+/hem/results/hem.sample", qos=1)

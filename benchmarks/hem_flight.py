@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from emdaq.mqtt.address import BrokerAddress
-from emdaq.mqtt.embedded import free_port
 from emdaq.recording.runs import run_folders, stored_results
 from emdaq.simulation import Simulation, write_station
 from emdaq_simulators.scenes.hem import Flight
 from emdaq_simulators.world import World
+from tests.ports import spare_port
 
 DURATION_S = 3600.0
 SPEED = 30.0
@@ -29,7 +29,7 @@ def resident_mb(pid):
 
 async def fly(folder, simulation):
     """Returns the daemon's memory at the end of each ten minutes."""
-    world, bird, port = simulation.world, simulation.scenes["hem"].bird, free_port()
+    world, bird, port = simulation.world, simulation.scenes["hem"].bird, spare_port()
     async with simulation.running() as station:
         station["systems"]["hem"]["autostart"] = True
         write_station(

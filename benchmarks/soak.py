@@ -27,6 +27,7 @@ from emdaq.recording.runs import run_folders, stored_results
 from emdaq.simulation import Simulation, write_station
 from emdaq_simulators.world import World
 from tests.field.stations import Listener, at, open_broker
+from tests.ports import spare_port
 from tests.programs import EMDAQ
 
 FAULT_EVERY_S = 8.0
@@ -45,7 +46,7 @@ class Office(Listener):
 
 class Soak:
     def __init__(self, folder, stack):
-        self.folder, self.port, self.random = folder, free_port(), random.Random(1)
+        self.folder, self.port, self.random = folder, spare_port(), random.Random(1)
         self.simulation = Simulation([], World(1))
         self.address = BrokerAddress(port=self.port)
         self.counts, self.memory_mb = Counter(), []

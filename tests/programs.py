@@ -10,6 +10,7 @@ import sys
 import pytest
 
 from emdaq.mqtt.embedded import free_port
+from tests.ports import spare_port
 from tests.waiting import wait_until
 
 EMDAQ = [sys.executable, "-m", "emdaq"]
@@ -54,7 +55,7 @@ def system_program(name):
 
 @contextlib.contextmanager
 def mosquitto(folder, port=None):
-    port = port or free_port()
+    port = port or spare_port()
     config = folder / "mosquitto.conf"
     config.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n")
     with background([system_program("mosquitto"), "-c", config], folder / "mosquitto.log"):

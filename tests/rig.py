@@ -15,6 +15,7 @@ from emdaq.recording.runs import run_folders, stored_results
 from emdaq.simulation import STATION, Simulation, write_station
 from emdaq.station_file import load_station
 from emdaq_simulators.world import World
+from tests.ports import spare_port
 from tests.waiting import eventually
 
 
@@ -31,7 +32,7 @@ class Rig:
             "station": STATION,
             "lease_s": 3600,
             "inversion": {"live": False},
-            "mqtt": {"embedded_port": free_port()},
+            "mqtt": {"embedded_port": spare_port()},
             "devices": {n: bench.start(device) for s in scenes.values() for n, device in s.devices.items()},
             "systems": {name: scene.system for name, scene in scenes.items()},
         }

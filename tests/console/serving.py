@@ -7,7 +7,7 @@ from emdaq.console.feed import Feed
 from emdaq.console.server import listening
 from emdaq.console.settings import ConsoleTable
 from emdaq.mqtt.address import BrokerAddress
-from emdaq.mqtt.embedded import free_port
+from tests.ports import spare_port
 
 TOKEN = "secret"
 
@@ -17,7 +17,7 @@ async def console(rig, port=None):
     feed = Feed(BrokerAddress(port=rig.table["mqtt"]["embedded_port"]), None)
     following = asyncio.create_task(feed.keep_up())
     try:
-        async with listening(feed, ConsoleTable(port=port or free_port()), TOKEN) as address:
+        async with listening(feed, ConsoleTable(port=port or spare_port()), TOKEN) as address:
             yield address
     finally:
         following.cancel()

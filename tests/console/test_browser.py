@@ -7,9 +7,9 @@ import pytest
 from playwright.async_api import expect
 
 from emdaq.console.report import write_report
-from emdaq.mqtt.embedded import free_port
 from emdaq.recording.runs import readable_runs
 from tests.console import serving
+from tests.ports import spare_port
 from tests.rig import Rig
 from tests.waiting import eventually
 
@@ -135,7 +135,7 @@ async def test_mmr_on_a_phone_goes_on_after_the_daemon_restarts(page, bench, tmp
     rig = Rig(bench, tmp_path, ["mmr"], speed=20)
     rig.change(procedure={"sensor_depths_m": [11.2, 16.0], "max_offset_m": 0.4, "signal_s": 2.0})
     await page.set_viewport_size({"width": 390, "height": 844})
-    port = free_port()
+    port = spare_port()
     async with rig.running(crew_answers=False), console(page, rig, port) as address:
         await page.goto(address)
         await press(page, "Arm", "Start")

@@ -14,6 +14,7 @@ from emdaq.console.settings import ConsoleTable
 from emdaq.mqtt.address import BrokerAddress
 from emdaq.mqtt.embedded import free_port
 from tests.console.serving import TOKEN, console
+from tests.ports import spare_port
 from tests.programs import EMDAQ, background
 from tests.rig import Rig
 from tests.waiting import eventually
@@ -97,7 +98,7 @@ async def test_a_console_outlives_its_daemon_and_says_when_it_is_away(rig, sessi
 
 
 async def test_a_taken_port_is_passed_over_and_a_stop_with_no_daemon_says_so(session):
-    feed = Feed(BrokerAddress(port=free_port()), None)
+    feed = Feed(BrokerAddress(port=spare_port()), None)
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         async with listening(feed, ConsoleTable(port=port), TOKEN) as address:
@@ -107,7 +108,7 @@ async def test_a_taken_port_is_passed_over_and_a_stop_with_no_daemon_says_so(ses
 
 
 async def test_the_console_is_restarted_dies_with_the_daemon_and_keeps_its_address(rig, session):
-    port = free_port()
+    port = spare_port()
     rig.table["console"] = {"port": port}
     command, log = [*EMDAQ, "run", rig.write()], rig.folder / "daemon.log"
 

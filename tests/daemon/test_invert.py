@@ -14,11 +14,11 @@ from emdaq.export.usf import write_usf
 from emdaq.inversion import campaign, pools
 from emdaq.inversion.campaign import invert_inputs
 from emdaq.inversion.pairing import paired
-from emdaq.mqtt.embedded import free_port
 from emdaq.processing import process
 from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.errors import InputError
 from tests.dsp.soundings import HEM_HZ, HEM_PAIRS, METRES_PER_DEGREE, flat_flight, rho_at, rmt, tem
+from tests.ports import spare_port
 from tests.programs import emdaq, json_lines, refusal
 
 EARTH = Layers([100, 10, 200], [30, 25])
@@ -68,7 +68,7 @@ def test_a_scheduler_that_does_not_answer_is_refused(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="give a running scheduler"):
         list(
             invert_inputs(
-                [written(tmp_path / "a.edi", write_edi, rmt(EARTH))], [], f"tcp://127.0.0.1:{free_port()}"
+                [written(tmp_path / "a.edi", write_edi, rmt(EARTH))], [], f"tcp://127.0.0.1:{spare_port()}"
             )
         )
 

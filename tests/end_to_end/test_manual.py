@@ -9,25 +9,19 @@ import sys
 import threading
 import tomllib
 import zipfile
-from pathlib import Path
 
 import pytest
 import tomli_w
 import typer
 
 from emdaq.cli import app
-from emdaq.mqtt.embedded import free_port
 from emdaq.recording.runs import run_folders, stored_stream
+from tests.end_to_end.manual import PAGES, ROOT, examples
 from tests.field.stations import daemon, hum_station
+from tests.ports import spare_port
 from tests.waiting import wait_until
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-
-def examples(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 def anchors(page):
@@ -115,7 +109,7 @@ def test_the_example_driver_works_from_a_package_of_its_own(tmp_path):
     )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-    station = hum_station(tmp_path, {"embedded_port": free_port()})
+    station = hum_station(tmp_path, {"embedded_port": spare_port()})
 
     def temperatures():
         items = (i for run in run_folders(tmp_path / "emdaq-data") for i in stored_stream(run))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from emdaq.mqtt.embedded import free_port
+from tests.ports import spare_port
 from tests.programs import EMDAQ, background, emdaq, json_lines, mosquitto, refusal, system_program
 from tests.waiting import wait_until
 
@@ -71,7 +71,7 @@ def test_a_played_recording_reaches_mosquitto_sub(recording):
 
 
 def test_results_wait_on_disk_for_a_broker_across_a_restart(recording):
-    port = free_port()
+    port = spare_port()
     station = playback_station(recording, f'broker = "mqtt://127.0.0.1:{port}"')
     with background([*EMDAQ, "run", station], recording / "daemon.log"):
         wait_until(lambda: "finished" in (recording / "daemon.log").read_text())

@@ -6,7 +6,6 @@ import os
 import numpy as np
 import pytest
 
-from emdaq.mqtt.embedded import free_port
 from emdaq.recording.runs import run_folders, stored_results
 from emdaq.simulation import write_station
 from emdaq.station_file import load_station
@@ -15,6 +14,7 @@ from emdaq_simulators.interference import RadioStation
 from emdaq_simulators.red_pitaya import SimulatedRedPitaya
 from emdaq_simulators.scenes.rmt import LOCAL_LINES_V, STATIONS
 from tests.drivers.streams import replay_card, write_replay_device
+from tests.ports import spare_port
 from tests.programs import EMDAQ, background
 from tests.rig import Rig
 from tests.waiting import eventually, wait_until
@@ -167,7 +167,7 @@ def test_a_sound_card_gives_a_half_space_through_the_real_portaudio(tmp_path):
     system = {"digitiser": "card", "autostart": True, "settings": settings, "procedure": {"duration_s": 2}}
     station = {
         "station": "vlf",
-        "mqtt": {"embedded_port": free_port()},
+        "mqtt": {"embedded_port": spare_port()},
         "devices": {"card": {"driver": "sound-card", "device": replay_card(), "rate_hz": rate_hz}},
         "systems": {"rmt": system},
     }

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emdaq.mqtt.embedded import free_port
 from emdaq.names import checked_name
 from emdaq.recording.runs import new_run_folder
 from emdaq.station_file import load_station
 from emdaq_dsp.errors import InputError
 from tests.field.stations import broker, certificate, daemon, hum_station, logged, password_file, stored
+from tests.ports import spare_port
 from tests.programs import emdaq, refusal
 from tests.waiting import wait_until
 
@@ -21,7 +21,7 @@ PASSWORD = "s3cret pässword"
 @pytest.fixture(scope="module")
 def guarded(tmp_path_factory):
     """A broker that wants TLS, a client certificate and a password."""
-    folder, port = tmp_path_factory.mktemp("guarded"), free_port()
+    folder, port = tmp_path_factory.mktemp("guarded"), spare_port()
     for name in ("server", "client", "stranger"):
         certificate(folder / f"{name}.crt")
     settings = (
@@ -98,7 +98,7 @@ def test_a_station_file_cannot_hold_a_password_or_seem_safer_than_it_is(tmp_path
 
 
 def test_the_daemon_listens_on_loopback_only(tmp_path):
-    port = free_port()
+    port = spare_port()
     with daemon(hum_station(tmp_path, {"embedded_port": port})) as child:
         wait_until(lambda: stored(tmp_path / "emdaq-data"))
         sockets = psutil.Process(child.pid).net_connections()

@@ -1,15 +1,15 @@
 import json
 from datetime import UTC, datetime
 
-from emdaq.mqtt.embedded import free_port
 from emdaq.recording.log import LogWriter, Topic
 from emdaq.recording.runs import new_run_folder
 from tests.field.stations import Listener, at, daemon, hum_station, logged, once_each, open_broker, stored
+from tests.ports import spare_port
 from tests.waiting import wait_until
 
 
 def test_all_results_arrive_in_order_through_a_flapping_broker_and_a_killed_daemon(tmp_path):
-    port, data_dir = free_port(), tmp_path / "emdaq-data"
+    port, data_dir = spare_port(), tmp_path / "emdaq-data"
     station = hum_station(tmp_path, at(port), speed=20)
 
     def wait_for_more(results):
@@ -36,7 +36,7 @@ def test_all_results_arrive_in_order_through_a_flapping_broker_and_a_killed_daem
 
 
 def test_results_that_a_power_cut_takes_from_the_brokers_memory_are_sent_again(tmp_path):
-    port, data_dir = free_port(), tmp_path / "emdaq-data"
+    port, data_dir = spare_port(), tmp_path / "emdaq-data"
     station = hum_station(tmp_path, at(port), speed=20)
     with open_broker(tmp_path, port), Listener(port):
         pass  # the broker now queues for this listener, as for a bridge whose line is down
@@ -65,7 +65,7 @@ def leave_backlog(data_dir, runs, count):
 
 
 def test_a_large_backlog_starves_neither_states_nor_replies(tmp_path):
-    port = free_port()
+    port = spare_port()
     station = hum_station(tmp_path, at(port), autostart=False)
     leave_backlog(tmp_path / "emdaq-data", runs=2, count=5000)
     with open_broker(tmp_path, port), Listener(port) as office, daemon(station):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from emdaq import clock
-from emdaq.mqtt.embedded import free_port
 from tests.field.stations import Listener, at, daemon, hum_station, open_broker
+from tests.ports import spare_port
 from tests.programs import emdaq
 from tests.rig import Rig
 from tests.waiting import eventually, wait_until
@@ -38,7 +38,7 @@ def years_out(status):
 
 
 def test_a_wrong_and_stepped_clock_disturbs_neither_sample_times_nor_commands(bench, tmp_path):
-    port, wrong = free_port(), WrongClock(tmp_path, 7 * YEAR_S)
+    port, wrong = spare_port(), WrongClock(tmp_path, 7 * YEAR_S)
     rig = Rig(bench, tmp_path, ["lockin"], speed=10)
     rig.table["mqtt"] = at(port)
 
@@ -88,7 +88,7 @@ def test_a_command_on_its_way_during_a_step_keeps_its_expiry(monkeypatch, step_s
 
 
 def test_an_emergency_stop_is_obeyed_however_late_but_not_when_retained(tmp_path):
-    port, topic = free_port(), "emdaq/lab/hum/command"
+    port, topic = spare_port(), "emdaq/lab/hum/command"
     late = {"command": "estop", "expires_utc": "1999-01-01T00:00:00Z"}
     with open_broker(tmp_path, port), Listener(port) as office:
         office.publish(topic, {"id": "kept", **late}, retain=True)

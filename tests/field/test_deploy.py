@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from emdaq.mqtt.embedded import free_port
 from emdaq.station_file import load_station
 from tests.field import stations
 from tests.field.stations import Listener, broker, daemon, hum_station, once_each, stored
+from tests.ports import spare_port
 from tests.programs import emdaq, refusal, system_program
 from tests.waiting import wait_until
 
@@ -32,7 +32,7 @@ def set_up(root, name):
 class Vehicle:
     def __init__(self, root, name):
         assert set_up(root, name).returncode == 0
-        self.root, self.name, self.port = root, name, free_port()
+        self.root, self.name, self.port = root, name, spare_port()
         self.data_dir = root / "etc/emdaq/emdaq-data"
         self.url = f"mqtt://127.0.0.1:{self.port}"
 
@@ -81,7 +81,7 @@ def test_the_unit_passes_systemd_analyze(tmp_path):
 
 
 def test_systemd_is_told_of_readiness_and_its_watchdog_is_fed(tmp_path):
-    station = hum_station(tmp_path, {"embedded_port": free_port()})
+    station = hum_station(tmp_path, {"embedded_port": spare_port()})
     address = f"emdaq-test-{os.getpid()}"
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(f"\0{address}")
@@ -118,7 +118,7 @@ def test_the_acl_lets_viewers_watch_and_only_operators_command(tmp_path, monkeyp
 
 
 def test_two_stations_reach_the_office_through_an_outage_and_take_no_commands(tmp_path):
-    folder, port = tmp_path / "office", free_port()
+    folder, port = tmp_path / "office", spare_port()
     vans = [Vehicle(tmp_path / name, name) for name in ("van1", "van2")]
     ca_file = stations.certificate(folder / "certs/office.crt")
     stations.password_file(

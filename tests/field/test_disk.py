@@ -3,10 +3,10 @@ import sys
 
 import pytest
 
-from emdaq.mqtt.embedded import free_port
 from emdaq.recording.disk import DiskGauge
 from emdaq.recording.runs import run_folders, stored_stream
 from tests.field.stations import Listener, at, daemon, logged, open_broker
+from tests.ports import spare_port
 from tests.programs import background, emdaq, json_lines
 from tests.rig import Rig
 from tests.waiting import wait_until
@@ -42,7 +42,7 @@ def assert_safe(rig):
 
 
 def test_a_filling_disk_gives_its_time_left_warns_and_stops_safe(bench, tmp_path, caplog):
-    port = free_port()
+    port = spare_port()
     rig = transmitting_station(bench, tmp_path, port, min_free_mb=100)
     command = [sys.executable, "-c", ON_SMALL_DISK, 101_200_000, "run", rig.write()]
     with (
@@ -83,7 +83,7 @@ def test_the_time_left_follows_the_rate_of_the_last_minute(tmp_path):
 
 def test_a_write_error_ends_safe_with_one_reason(bench, tmp_path):
     resource = pytest.importorskip("resource")
-    port = free_port()
+    port = spare_port()
     rig = transmitting_station(bench, tmp_path, port)
     with open_broker(tmp_path, port), Listener(port) as office, daemon(rig.write()) as child:
         answer_prompt(office)
@@ -101,7 +101,7 @@ def test_a_write_error_ends_safe_with_one_reason(bench, tmp_path):
 
 
 def test_the_demo_says_what_it_writes_and_ends_before_the_disk_fills(tmp_path):
-    port = free_port()
+    port = spare_port()
     command = [sys.executable, "-c", ON_SMALL_DISK, 500_010_000, "demo", "lockin", "--headless", "--broker"]
     with (
         open_broker(tmp_path, port),

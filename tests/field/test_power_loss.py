@@ -6,12 +6,12 @@ import time
 
 import pytest
 
-from emdaq.mqtt.embedded import free_port
 from emdaq.processing import process
 from emdaq.recording.log import Topic, read_log
 from emdaq.recording.runs import readable_runs, run_folders, stored_stream
 from emdaq_dsp.stream import Block
 from tests.field.stations import RATE_HZ, Listener, at, daemon, hum_station, open_broker, stored
+from tests.ports import spare_port
 from tests.programs import emdaq, json_lines, refusal
 from tests.rig import Rig
 from tests.waiting import eventually, wait_until
@@ -20,7 +20,7 @@ from tests.waiting import eventually, wait_until
 @pytest.fixture(scope="module")
 def killed(tmp_path_factory):
     """A daemon killed in mid-run at the speed of the clock: its data, what it published, and when."""
-    folder, port = tmp_path_factory.mktemp("killed"), free_port()
+    folder, port = tmp_path_factory.mktemp("killed"), spare_port()
     with open_broker(folder, port), Listener(port) as office:
         with daemon(hum_station(folder, at(port))) as child:
             wait_until(lambda: len(office.on("/results/")) >= 8)
@@ -118,9 +118,9 @@ async def test_raw_is_synced_for_each_second_of_samples(bench, tmp_path, monkeyp
 
 
 def test_a_data_directory_has_one_daemon_and_kill_9_frees_it(tmp_path):
-    first = hum_station(tmp_path, {"embedded_port": free_port()})
+    first = hum_station(tmp_path, {"embedded_port": spare_port()})
     data_dir = tmp_path / "emdaq-data"
-    second = hum_station(tmp_path / "other", {"embedded_port": free_port()}, data_dir=str(data_dir))
+    second = hum_station(tmp_path / "other", {"embedded_port": spare_port()}, data_dir=str(data_dir))
     with daemon(first) as child:
         wait_until(lambda: stored(data_dir))
         assert f"{data_dir}: another emdaq is recording here" in refusal(emdaq("run", second))
