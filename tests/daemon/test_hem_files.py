@@ -3,6 +3,7 @@ import json
 import math
 import tracemalloc
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -128,6 +129,14 @@ def test_an_export_is_read_back_with_its_names(tmp_path, suffix):
 def test_a_line_that_is_flown_again_is_a_new_version_in_xyz(tmp_path):
     lines = exported(*files(tmp_path, XYZ), tmp_path / "out.xyz").splitlines()
     assert [line for line in lines if line.startswith("Line")] == ["Line 007", "Line 20", "Line 007.1"]
+
+
+def test_xyz_keeps_its_columns_for_a_program_that_splits_at_every_blank(tmp_path):
+    run = Path(__file__).parents[1] / "fixtures" / "format-1" / "hem"
+    _, heading, _, _, *rows = map(str.split, exported(run, None, tmp_path / "out.xyz").splitlines())
+    first, *_ = (dict(zip(heading[1:], row, strict=True)) for row in rows)
+    assert (first["flags"], first["frequency_hz_2"]) == ('"no_signal+unlevelled+uncalibrated"', "1820.0")
+    assert heading[-3:] == ["flight", "line", "fiducial"]
 
 
 def test_geojson_has_longitude_first_and_counts_what_has_no_position(tmp_path, caplog):
