@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Protocol
 
 from emdaq.device import Device
-from emdaq.inversion.live import LiveInverter
+from emdaq.inversion.live import Store, Subscription
 from emdaq.monitoring import PacedScope
 from emdaq.recording.encoding import encode_block, encode_event
 from emdaq.recording.log import LogWriter, Position, Topic
 from emdaq.recording.runs import RAW, RESULTS, RunHeader
 from emdaq_drivers.roles import DeviceError, Digitiser, EndOfStream
-from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.messages import Output, Result
 from emdaq_dsp.processor import Processor
 from emdaq_dsp.stream import Block, Event
@@ -37,8 +36,6 @@ class Listener(Protocol):
         """Any results among these are on disk, up to `results_end`."""
 
     def warned(self, warning: str) -> None: ...
-
-    def skipped_models(self, warning: str) -> None: ...
 
     def ended(self, error: Exception | None) -> None: ...
 
@@ -83,10 +80,12 @@ class Acquisition:
         rotate_bytes: int,
         listener: Listener,
         scope: PacedScope,
-        inverter: LiveInverter,
-        inversion: InversionSettings | None,
+        subscribe: Callable[[Store], Subscription | None],
     ) -> None:
-        """Opens the run's files and begins to read a digitiser that has been started. Blocks."""
+        """Opens the run's files and begins to read a digitiser that has been started. Blocks.
+
+        `subscribe` takes where models are to be stored, and gives None if none are made live.
+        """
         self._digitiser = digitiser
         self._rate_hz = rate_hz
         self._header = header
@@ -100,8 +99,7 @@ class Acquisition:
             self._raw.close()
             raise
         self._storing = threading.Lock()  # models come from the inverter's thread
-        self._inverter = inverter
-        self._models = inversion and inverter.subscribe(inversion, self._keep, listener.skipped_models)
+        self._models = subscribe(self._keep)
         self._to_record, self._to_process = _Backlog(), _Backlog()
         self._order = threading.Lock()
         self._end = self._processed = 0
@@ -204,7 +202,7 @@ class Acquisition:
     def _process(self, processor: Processor, scope: PacedScope) -> None:
         with contextlib.closing(self._results), contextlib.ExitStack() as ending:
             if self._models:
-                ending.callback(self._inverter.finish, self._models)
+                ending.callback(self._models.finish)
             while (item := self._to_process.get()) is not None:
                 self._deliver(processor.feed(item) if isinstance(item, Block) else processor.mark(item))
                 if isinstance(item, Block):
@@ -221,7 +219,7 @@ class Acquisition:
             return self._listener.produced(outputs, None)
         self._keep([result.model_dump_json().encode() for result in results], outputs)
         if self._models:
-            self._inverter.offer(self._models, results)
+            self._models.offer(results)
 
     def _keep(self, results: list[bytes], outputs: list[Output] | None = None) -> None:
         with self._storing:

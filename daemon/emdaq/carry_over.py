@@ -2,13 +2,12 @@
 
 import asyncio
 import logging
-import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from emdaq.recording.log import sync_folder
+from emdaq.whole_files import write_whole
 
 log = logging.getLogger(__name__)
 
@@ -67,13 +66,7 @@ class CarryOver:
             self._thread.submit(self._write, remembered)
 
     def _write(self, remembered: _Remembered) -> None:
-        draft = self._path.with_suffix(".new")
         try:
-            with draft.open("w", encoding="utf-8") as file:
-                file.write(remembered.model_dump_json())
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-            sync_folder(self._path.parent)
+            write_whole(self._path, remembered.model_dump_json())
         except OSError as error:
             log.warning("%s: %s, so a restart will not know where the system was", self._path, error.strerror)

@@ -7,6 +7,7 @@ from pathlib import Path
 from emdaq.acquisition import Acquisition
 from emdaq.carry_over import Unfinished
 from emdaq.clock import StationClock
+from emdaq.inversion.live import Store, Subscription
 from emdaq.monitoring import PacedScope
 from emdaq.recording.runs import RunHeader, new_run_folder
 from emdaq.run import Host, Run
@@ -34,6 +35,10 @@ async def open_run(
     run.resumes = resumes
     run.skipped_models(None)
 
+    def subscribe(store: Store) -> Subscription | None:
+        settings = parts.inversion
+        return station.inverter.subscribe(settings, store, run.skipped_models) if settings else None
+
     def open_files() -> Path:
         processor = parts.method.new_processor(parts.plan.settings, stream)
         folder = new_run_folder(station.data_dir, start_utc, parts.plan.name, name)
@@ -58,8 +63,7 @@ async def open_run(
             station.rotate_bytes,
             run,
             PacedScope(parts.plan.settings),
-            station.inverter,
-            parts.inversion,
+            subscribe,
         )
         return folder
 

@@ -1,6 +1,5 @@
 """Keeps a sensor open and hands its measurements to the systems that use it."""
 
-import asyncio
 import time
 from collections.abc import Sequence
 from datetime import datetime
@@ -9,9 +8,9 @@ from typing import Protocol
 from emdaq.clock import StationClock
 from emdaq.device import Device
 from emdaq.mqtt.messages import Gnss
+from emdaq.tasks import Backoff
 from emdaq_drivers.roles import DeviceError, Measurement, Sensor
 
-RETRY_S = (0.2, 5.0)
 STALE_FIX_S = 3.0
 
 
@@ -49,7 +48,7 @@ class LastFix:
 
 async def follow_sensor(sensor: Device[Sensor], users: Sequence[SensorUser], clock: StationClock) -> None:
     """A lost sensor is a warning and not a fault: the measurements go on without it."""
-    delay_s = RETRY_S[0]
+    retry = Backoff(0.2, 5.0)
     try:
         while True:
             try:
@@ -58,11 +57,10 @@ async def follow_sensor(sensor: Device[Sensor], users: Sequence[SensorUser], clo
                 for user in users:
                     user.set_condition(sensor.name, f"sensor lost: {error}")
                 await sensor.close()
-                await asyncio.sleep(delay_s)
-                delay_s = min(2 * delay_s, RETRY_S[1])
+                await retry.wait()
                 continue
             if measurement:
-                delay_s = RETRY_S[0]
+                retry.succeeded()
                 _hand_out(sensor.name, measurement, arrived_s, users, clock)
     finally:
         await sensor.close()

@@ -20,6 +20,7 @@ from emdaq.mqtt.address import DEFAULT_PORT, BrokerAddress
 from emdaq.mqtt.messages import State
 from emdaq.mqtt.remote import Remote, connect
 from emdaq.tasks import first_to_end
+from emdaq.whole_files import write_whole
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.settings import suggestion
 from emdaq_simulators.scenes import DEFAULT_SCENES, SCENES, Flown, Scene, build_scene
@@ -99,9 +100,7 @@ def write_station(path: Path, station: Table) -> None:
         if path.exists() and not path.read_bytes().startswith(FIRST_LINE[:20].encode()):
             raise InputError(f"{path}: it is someone's own file, and would be overwritten; use another place")
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f"{path.name}.new")
-        draft.write_text(FIRST_LINE + tomli_w.dumps(station), "utf-8")
-        draft.replace(path)  # whoever waits for the file never sees half of it
+        write_whole(path, FIRST_LINE + tomli_w.dumps(station))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; use another place") from None
 
@@ -139,6 +138,7 @@ async def run_demo(
         child.start()
         theirs.close()
         from emdaq.daemon import serve  # loads while the child starts
+        from emdaq.memory import spare_what_is_loaded
         from emdaq.station_file import load_station
 
         try:
@@ -151,7 +151,9 @@ async def run_demo(
             if duration_s is not None:
                 asyncio.get_running_loop().call_later(duration_s, stop.set)
             log.info("results are published under emdaq/%s/; Ctrl-C ends the demo", STATION)
-            ended = await serve(load_station(data_dir / "demo.toml"), stop, until_full=True, console=console)
+            loaded = load_station(data_dir / "demo.toml")
+            spare_what_is_loaded()
+            ended = await serve(loaded, stop, until_full=True, console=console)
         finally:
             ours.close()
             await asyncio.to_thread(child.join)

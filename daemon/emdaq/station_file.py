@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from emdaq.console.settings import ConsoleTable
 from emdaq.device import Device
@@ -20,12 +20,11 @@ from emdaq.mqtt.messages import Name
 from emdaq.procedures import Procedure, SystemPlan
 from emdaq.wiring import Wiring, WiringTable
 from emdaq_drivers.registry import driver_names, load_driver
-from emdaq_drivers.roles import Digitiser, Driver, Sensor, Source, Switch
+from emdaq_drivers.roles import Digitiser, Driver, RelativePath, Sensor, Source, Switch
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.inversion.data import METHODS
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.settings import Settings, suggestion
-from emdaq_dsp.tem.settings import Pulse
 
 MIN_FREE_MB = 500
 
@@ -34,15 +33,10 @@ class MqttTable(Settings):
     broker: str | None = None
     embedded_port: int = Field(DEFAULT_PORT, ge=1, le=65535)
     username: str | None = None
-    password_file: str | None = None
-    ca_file: str | None = None
-    cert_file: str | None = None
-    key_file: str | None = None
-
-    @field_validator("password_file", "ca_file", "cert_file", "key_file")
-    @classmethod
-    def _beside_station_file(cls, path: str, info: ValidationInfo) -> str:
-        return str((info.context or {}).get("folder", Path()) / Path(path).expanduser())
+    password_file: RelativePath | None = None
+    ca_file: RelativePath | None = None
+    cert_file: RelativePath | None = None
+    key_file: RelativePath | None = None
 
     @field_validator("broker")
     @classmethod
@@ -63,7 +57,8 @@ class MqttTable(Settings):
     def address(self) -> BrokerAddress:
         if not self.broker:
             return BrokerAddress(port=self.embedded_port)
-        access = Access(self.username, self.password_file, self.ca_file, self.cert_file, self.key_file)
+        files = (self.password_file, self.ca_file, self.cert_file, self.key_file)
+        access = Access(self.username, *(str(file) if file else None for file in files))
         return replace(BrokerAddress.parse(self.broker), access=access)
 
 
@@ -106,7 +101,7 @@ class SystemParts:
     inversion: InversionSettings | None
     """None where no models are made live."""
     presets: dict[str, "SystemParts"] = field(default_factory=dict)
-    """The same devices with other segments, which `start` can choose."""
+    """The same devices with other settings, which `start` can choose."""
 
     @property
     def devices(self) -> list[Device[Driver]]:
@@ -134,20 +129,14 @@ def load_station(path: Path) -> Station:
 
 
 def _with_presets(parts: SystemParts) -> Iterator[tuple[str, SystemParts]]:
-    """Only a preset's segments can be chosen in the field: loop and wiring stay the station file's."""
-    own = parts.plan.settings.model_dump()
-    for name, preset in parts.method.presets.items():
-        given = preset.get("settings", {})
-        if not (own.get("segments") and given.get("segments")):
+    own, method = parts.plan.settings.model_dump(), parts.method
+    for name, preset in method.presets.items():
+        if not (changes := method.chosen_at_start(own, preset.get("settings", {}))):
             continue
-        shared = {
-            key: value for key, value in given.get("transmitter", {}).items() if key in Pulse.model_fields
-        }
-        segments = [shared | each for each in given["segments"]]
         with contextlib.suppress(InputError):  # beyond this station's limits
-            settings = validated(parts.method.settings_model, own | {"segments": segments}, name)
+            settings = validated(method.settings_model, own | changes, name)
             plan = replace(parts.plan, settings=settings)
-            yield name, replace(parts, plan=plan, procedure=parts.method.procedure(plan))
+            yield name, replace(parts, plan=plan, procedure=method.procedure(plan))
 
 
 class _Loader:

@@ -2,13 +2,13 @@
 
 import asyncio
 import contextlib
-import logging
 import time
 from collections.abc import AsyncIterator
 
 from emdaq.bulletin import Bulletin
 from emdaq.carry_over import CarryOver, Unfinished
 from emdaq.clock import StationClock
+from emdaq.faults import Faults
 from emdaq.monitoring import IdleMonitor
 from emdaq.mqtt.link import Link
 from emdaq.mqtt.messages import Command, Mark, State, Verb
@@ -20,12 +20,9 @@ from emdaq.safety import SafetyError, SafetyGate
 from emdaq.states import Refusal, require_allowed
 from emdaq.station_file import Station, SystemParts
 from emdaq.tasks import Backoff, first_to_end
-from emdaq_drivers.roles import DeviceError, Measurement
-from emdaq_dsp.errors import InputError
+from emdaq_drivers.roles import Measurement
 from emdaq_dsp.notes import NOTE
 from emdaq_dsp.settings import suggestion
-
-log = logging.getLogger(__name__)
 
 EMERGENCY = "emergency stop; reset when it is safe to go on"
 LAPSED = "the lease lapsed, as nobody was attending; open the console or run `emdaq ctl hold`, then continue"
@@ -47,6 +44,7 @@ class System:
         self._news = Bulletin(parts, lease_s, link, self._gate, self._memory)
         self._gate.note, self._gate.set_condition = self._news.note, self._news.set_condition
         self.set_condition = self._news.set_condition
+        self._faults = Faults(self.name, station.data_dir, self._news, self._gate, self._memory)
         self._replayer = Replayer(self.name, station.data_dir, link)
         self._monitor = IdleMonitor(
             parts.digitiser, parts.plan.settings, lambda seen: self._news.publish([seen], None)
@@ -58,10 +56,8 @@ class System:
         self._run_task: asyncio.Task[None] | None = None
         self._watch_task: asyncio.Task[None] | None = None
         self._hold: str | None = None
-        self._latch = self._memory.latched
-        """Why the fault waits for a person. A lost device alone does not."""
-        self._goes_on = parts.autostart and not self._latch
-        """Whether a run is to begin by itself once the devices answer."""
+        self._goes_on = parts.autostart
+        """Whether a run is to begin by itself once the devices answer, unless a fault is latched."""
         self._retry = Backoff(0.2, 15.0)
         self._renewed_at = 0.0
 
@@ -86,7 +82,7 @@ class System:
         async with self._turn:
             await self._stop()
             if self.state is State.FAULT:
-                await self._end_safe(None)  # one more try, in case the device is back
+                await self._faults.end_safe()  # one more try, in case the device is back
             await self._close_devices()
         await self._replayer.stop()
         await self._memory.saved()
@@ -155,7 +151,7 @@ class System:
             except Refusal:
                 raise
             except Exception as error:
-                self._fail(error)
+                self._faults.enter(error)
                 await self._stop_run()
                 raise Refusal(self._news.reason) from error
 
@@ -193,7 +189,7 @@ class System:
         news.begin_run(run, folder)
         begun = resumes or Unfinished(run="", name=name, plan=plan_digest(self._parts), preset=preset)
         self._memory.remember(begun.model_copy(update={"run": folder.name}))
-        self._renewed_at, self._goes_on = time.monotonic(), not (self._attended or self._latch)
+        self._renewed_at, self._goes_on = time.monotonic(), not self._attended
         news.enter(State.RUNNING)
         if resumes:
             news.warn(f"this run takes up {resumes.run}, which was interrupted")
@@ -262,8 +258,7 @@ class System:
         emergencies, self._goes_on = self._emergencies, False
         await self._reconnect()
         if emergencies == self._emergencies:
-            self._latch = None
-            self._memory.latch(None)
+            self._faults.unlatch()
             self._news.clear_fault(self._what_start_does())
 
     async def _reconnect(self) -> None:
@@ -275,8 +270,8 @@ class System:
     async def _emergency_stop(self) -> None:
         self._emergencies += 1
         self._stop_wanted.set()
-        self._fail(SafetyError(EMERGENCY))
-        problem = await self._end_safe(None)
+        self._faults.enter(SafetyError(EMERGENCY))
+        problem = await self._faults.end_safe()
         await self._memory.saved()
         if problem:
             raise Refusal(problem)
@@ -295,7 +290,7 @@ class System:
     async def _keep_watch(self) -> None:
         while not self._shutting_down:
             await asyncio.sleep(GLANCE_S)
-            if self.state is State.FAULT and (self.energised or not self._latch) and self._retry.due():
+            if self.state is State.FAULT and (self.energised or not self._faults.latch) and self._retry.due():
                 await self._recover()
             elif self._lease_lapsed():
                 with contextlib.suppress(Refusal):
@@ -315,8 +310,8 @@ class System:
                 if not (starting or self.state is State.FAULT):
                     return
                 await self._reconnect()
-                if self._latch:
-                    return self._news.enter(State.FAULT, self._latch)
+                if self._faults.latch:
+                    return self._news.enter(State.FAULT, self._faults.latch)
                 self._news.clear_fault(
                     self._what_start_does() or (None if starting else "the devices are back")
                 )
@@ -345,7 +340,7 @@ class System:
         finally:
             finished = not self._stop_wanted.is_set()
             self._gate.armed = False
-            await self._end_safe(error or run.stream_error)
+            await self._faults.end_safe(error or run.stream_error)
             await self._close_run(run)
             if self.state is not State.FAULT:
                 self._goes_on = False
@@ -365,38 +360,8 @@ class System:
         except Exception as error:
             await run.digitiser.close()
             if self.state is not State.FAULT:
-                self._fail(error)
-
-    async def _end_safe(self, cause: Exception | None) -> str | None:
-        """Make safe, and go to fault if there is a cause or that fails. Returns why it failed."""
-        if cause and not self._latch:
-            self._fail(cause)
-        try:
-            await self._gate.make_safe()
-        except Exception as error:
-            self._fail(error)
-            return self._news.reason
-        self._news.publish_state()
-        return None
+                self._faults.enter(error)
 
     async def _close_devices(self) -> None:
         await self._monitor.stop()
         await asyncio.gather(*(device.close() for device in self._parts.devices))
-
-    def _fail(self, error: Exception) -> None:
-        reason = self._explain(error)
-        if isinstance(error, DeviceError):
-            reason = f"{reason}; also: {self._latch}" if self._latch else reason
-        else:
-            self._latch, self._goes_on = reason, False
-        if isinstance(error, SafetyError):  # or cycling the power would undo a stop
-            self._memory.latch(reason)
-        self._news.enter(State.FAULT, reason)
-
-    def _explain(self, error: Exception) -> str:
-        if isinstance(error, DeviceError | SafetyError | InputError):
-            return str(error)
-        if isinstance(error, OSError):
-            return f"cannot record in {self._station.data_dir}: {error.strerror or error}"
-        log.error("%s: unexpected error", self.name, exc_info=error)
-        return f"internal error: {error!r}"

@@ -27,7 +27,7 @@ async def first_to_end(*coroutines: Coroutine[Any, Any, object]) -> None:
 
 
 class Backoff:
-    """Waits twice as long after each try. A long quiet spell starts it afresh."""
+    """Waits twice as long after each try. Success, or a long quiet spell, starts it afresh."""
 
     def __init__(self, first_s: float, longest_s: float) -> None:
         self._first_s, self._longest_s = first_s, longest_s
@@ -41,3 +41,11 @@ class Backoff:
         recent = time.monotonic() - self._tried_at < 2 * self._longest_s
         self._delay_s = min(2 * self._delay_s, self._longest_s) if recent else self._first_s
         self._tried_at = time.monotonic()
+
+    async def wait(self) -> None:
+        """After a try that has just failed."""
+        self.tried()
+        await asyncio.sleep(self._delay_s)
+
+    def succeeded(self) -> None:
+        self._tried_at = -math.inf

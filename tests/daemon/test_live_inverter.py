@@ -34,20 +34,20 @@ def station():
         run = inverter.subscribe(
             InversionSettings(), lambda new: stored.extend(map(json.loads, new)), told.append
         )
-        yield inverter, run, stored, told
+        yield run, stored, told
     assert worker_of(os.getpid()) is None
 
 
 def test_a_killed_worker_is_replaced_and_revisions_replace_models(station):
-    inverter, run, stored, told = station
-    inverter.offer(run, [rmt(EARTH, "1")])
+    run, stored, told = station
+    run.offer([rmt(EARTH, "1")])
     wait_until(lambda: stored)
     worker = worker_of(os.getpid())
     assert sys.platform == "win32" or worker.nice() >= min(psutil.Process().nice() + 10, 19)
     worker.kill()
-    inverter.offer(run, [rmt(EARTH, "2", replaces="1")])
+    run.offer([rmt(EARTH, "2", replaces="1")])
     wait_until(lambda: len(stored) == 2)
-    inverter.finish(run)
+    run.finish()
     assert [(model["id"], model.get("replaces")) for model in stored] == [
         ("1.model", None),
         ("2.model", "1.model"),
@@ -56,24 +56,24 @@ def test_a_killed_worker_is_replaced_and_revisions_replace_models(station):
 
 
 def test_a_stalled_worker_costs_only_hem_models_and_says_how_many(station):
-    inverter, run, stored, told = station
+    run, stored, told = station
     worker = wait_until(lambda: worker_of(os.getpid()))
     worker.suspend()
-    inverter.offer(run, [rmt(EARTH, "r"), *flat_flight(400)])
+    run.offer([rmt(EARTH, "r"), *flat_flight(400)])
     assert "fell behind" in told[0]
     worker.resume()
     wait_until(lambda: not run.waiting)
-    inverter.finish(run)
+    run.finish()
     assert [model["sources"][0] for model in stored] == ["r", *map(str, range(301, 401))]
     assert told[-1].startswith("300 sounding(s) have no model")
 
 
 def test_the_end_of_a_run_does_not_wait_for_ever(station, monkeypatch):
-    inverter, run, stored, told = station
+    run, stored, told = station
     monkeypatch.setattr(live, "LAST_SOUNDINGS_S", 0.1)
     wait_until(lambda: worker_of(os.getpid())).suspend()
-    inverter.offer(run, [rmt(EARTH, "1"), rmt(EARTH, "2")])
-    inverter.finish(run)
+    run.offer([rmt(EARTH, "1"), rmt(EARTH, "2")])
+    run.finish()
     assert stored == []
     assert told[-1].startswith("2 sounding(s) have no model, as the run ended first")
 
@@ -96,6 +96,6 @@ def test_a_few_revisions_share_a_batch_with_new_samples():
     batches, (old, new) = [], flat_flight(2)
     with contextlib.closing(LiveInverter()) as inverter:
         run = inverter.subscribe(InversionSettings(), batches.append, print)
-        inverter.offer(run, [old.model_copy(update={"replaces": "0"}), new])
+        run.offer([old.model_copy(update={"replaces": "0"}), new])
         wait_until(lambda: batches)
     assert [json.loads(model)["id"] for model in batches[0]] == ["2.model", "1.model"]

@@ -52,7 +52,7 @@ def test_rotated_files_open_in_the_mcap_library(tmp_path, caplog):
 
 
 def test_a_file_that_fills_slowly_ends_before_its_index_fills_the_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr("emdaq.recording.log.MAX_SYNCS", 5)  # the header takes one
+    monkeypatch.setattr("emdaq.recording.log.MAX_CHUNKS", 5)  # the header takes one
     assert [end.file_number for end in write(tmp_path, 10)] == [1] * 4 + [2] * 4 + [3] * 2
     assert numbers(tmp_path) == list(range(10))
 

@@ -12,6 +12,7 @@ from emdaq.console.assets import STATIC, plotly_script
 from emdaq.console.summary import Runs, summarise
 from emdaq.export import require_free
 from emdaq.recording.runs import readable_runs
+from emdaq.whole_files import write_whole
 from emdaq_dsp.errors import InputError
 
 _IMPORT = re.compile(r'from "\./([\w-]+\.js)"')
@@ -27,15 +28,10 @@ def write_report(
     for done, runs in enumerate(surveys):
         progress(done, len(surveys))
         summaries.append(summarise(runs))
-    draft = output.with_name(f".{output.name}.part")
     try:
-        draft.write_text(_page({"version": __version__, "surveys": summaries}), "utf-8")
-        draft.replace(output)
+        write_whole(output, _page({"version": __version__, "surveys": summaries}))
     except OSError as error:
         raise InputError(f"{output}: {error.strerror}; give another --output") from None
-    finally:
-        if draft.exists():
-            draft.unlink()
     return len(surveys)
 
 

@@ -24,13 +24,17 @@ JOB_S = 60.0
 RESTART_S = 0.5
 TELL_S = 5.0
 
+Store = Callable[[list[bytes]], None]
+"""Takes each model's JSON."""
+
 
 @dataclass(eq=False)
 class Subscription:
     """One run's use of the inverter."""
 
+    inverter: "LiveInverter"
     settings: InversionSettings
-    store: Callable[[list[bytes]], None]
+    store: Store
     tell: Callable[[str], None]
     """Takes what has been skipped so far, in words."""
     waiting: int = 0
@@ -41,6 +45,14 @@ class Subscription:
     airborne: bool = False
     open: bool = True
     storing: threading.Lock = field(default_factory=threading.Lock)
+
+    def offer(self, results: Iterable[Result]) -> None:
+        """Never waits for the inversion. A full queue loses its oldest."""
+        self.inverter._take(self, results)
+
+    def finish(self) -> None:
+        """Wait a little for the run's last models. Nothing is stored after this. Blocks."""
+        self.inverter._finish(self)
 
 
 class LiveInverter:
@@ -54,16 +66,15 @@ class LiveInverter:
         self._closed = False
 
     def subscribe(
-        self, settings: InversionSettings, store: Callable[[list[bytes]], None], tell: Callable[[str], None]
+        self, settings: InversionSettings, store: Store, tell: Callable[[str], None]
     ) -> Subscription:
         with self._change:
             if self._thread is None:
                 self._thread = threading.Thread(target=self._serve, name="inversion", daemon=True)
                 self._thread.start()
-        return Subscription(settings, store, tell)
+        return Subscription(self, settings, store, tell)
 
-    def offer(self, run: Subscription, results: Iterable[Result]) -> None:
-        """Never waits for the inversion. A full queue loses its oldest."""
+    def _take(self, run: Subscription, results: Iterable[Result]) -> None:
         with self._change:
             for result in results:
                 if isinstance(result, Sounding):
@@ -75,8 +86,7 @@ class LiveInverter:
                         self._skip(self._queues[rank].popleft()[0], 1, "inversion fell behind")
                     self._change.notify_all()
 
-    def finish(self, run: Subscription) -> None:
-        """Wait a little for the run's last models. Nothing is stored after this. Blocks."""
+    def _finish(self, run: Subscription) -> None:
         with self._change:
             self._change.wait_for(
                 lambda: not run.waiting, LAST_SAMPLES_S if run.airborne else LAST_SOUNDINGS_S

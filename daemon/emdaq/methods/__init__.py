@@ -33,6 +33,8 @@ class Method:
     """Replaces the names of files by their content, so that a run's stored settings stand alone."""
     processor_without_previews: Callable[[Any, StreamFormat], Processor] | None = None
     """Gives the same results sooner, for a method whose previews are costly."""
+    chosen_at_start: Callable[[Table, Table], Table] = lambda own, preset: {}
+    """The keys of a system's own settings that choosing a preset in the field replaces."""
 
     def new_processor(self, settings: Settings, stream: StreamFormat, *, previews: bool = True) -> Processor:
         build = self.processor if previews else self.processor_without_previews or self.processor

@@ -58,8 +58,24 @@ def _changed(described: Table, own: Table) -> Table:
     return segment
 
 
+def _segments_of_preset(own: Table, preset: Table) -> Table:
+    """Loop and wiring stay the station file's."""
+    if not (own.get("segments") and preset.get("segments")):
+        return {}
+    shared = _picked(preset.get("transmitter"), Pulse.model_fields)
+    return {"segments": [shared | segment for segment in preset["segments"]]}
+
+
 def _procedure(plan: SystemPlan) -> Procedure:
     return Listen(plan) if plan.settings.listens else TemSurvey(plan)
 
 
-METHOD = Method("tem", TemSettings, TemProcessor, _procedure, (TemSounding, TemStack), _inline_gex)
+METHOD = Method(
+    "tem",
+    TemSettings,
+    TemProcessor,
+    _procedure,
+    (TemSounding, TemStack),
+    _inline_gex,
+    chosen_at_start=_segments_of_preset,
+)

@@ -12,12 +12,11 @@ from emdaq.mqtt.access import AccessError
 from emdaq.mqtt.address import BrokerAddress
 from emdaq.mqtt.messages import Status
 from emdaq.mqtt.outbox import Outbox
-from emdaq.tasks import first_to_end
+from emdaq.tasks import Backoff, first_to_end
 from emdaq_dsp.messages import Message
 
 log = logging.getLogger(__name__)
 
-RETRY_S = (0.1, 5.0)
 FLUSH_S = 3.0
 RESULT_TIMEOUT_S = 60.0  # a slow line is not a dead one, which the keep-alive finds
 MAX_WAITING = 1000
@@ -73,14 +72,15 @@ class Link:
 
     async def keep_up(self, on_command: OnCommand) -> None:
         will = aiomqtt.Will(f"{self._prefix}status", Status(online=False).model_dump_json(), 1, retain=True)
-        delay_s, complaint = RETRY_S[0], None
+        retry, complaint = Backoff(0.1, 5.0), None
         while True:
             try:
                 async with self.address.client(will) as client:
                     await client.subscribe(f"{self._prefix}+/command", qos=1)
                     if complaint:
                         log.info("connected to %s", self.address)
-                    delay_s, complaint = RETRY_S[0], None
+                    complaint = None
+                    retry.succeeded()
                     await self._converse(client, on_command)
             except aiomqtt.MqttError as error:
                 refused = isinstance(error, AccessError)
@@ -90,8 +90,7 @@ class Link:
                 complaint = cause
             finally:
                 self.connected.clear()
-            await asyncio.sleep(delay_s)
-            delay_s = min(2 * delay_s, RETRY_S[1])
+            await retry.wait()
 
     async def _converse(self, client: aiomqtt.Client, on_command: OnCommand) -> None:
         # States that queued up meanwhile are stale, and a restarted broker has forgotten the current ones.

@@ -78,8 +78,21 @@ class Status(Message):
 
 Mark = Literal["flight", "line", "fiducial"]
 MARKS: tuple[Mark, ...] = get_args(Mark)
-Aside = Literal["note", "monitor", "replay"]
-Verb = Literal["arm", "start", "pause", "continue", "repeat", "stop", "estop", "reset", "renew", Aside, Mark]
+Verb = Literal[
+    "arm",
+    "start",
+    "pause",
+    "continue",
+    "repeat",
+    "stop",
+    "estop",
+    "reset",
+    "renew",
+    "note",
+    "monitor",
+    "replay",
+    Mark,
+]
 _GOES_WITH = {
     "name": ("start", *MARKS),
     "site": ("start", "continue"),

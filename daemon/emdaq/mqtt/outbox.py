@@ -11,6 +11,7 @@ from pathlib import Path
 
 from emdaq.recording.log import START, Position, Topic, read_log
 from emdaq.recording.runs import RESULTS, run_folders
+from emdaq.whole_files import write_whole
 
 log = logging.getLogger(__name__)
 
@@ -131,9 +132,7 @@ def _read_bookmark(run: Path) -> tuple[Position, bool]:
 
 def _write_bookmark(run: Path, sent: Position, complete: bool) -> None:
     try:
-        draft = run / f"{BOOKMARK}.new"
-        draft.write_text(json.dumps({**sent._asdict(), "complete": complete}))
-        draft.replace(run / BOOKMARK)
+        write_whole(run / BOOKMARK, json.dumps({**sent._asdict(), "complete": complete}))
     except FileNotFoundError:
         pass  # the crew has moved the run
     except OSError as error:

@@ -1,10 +1,8 @@
 """An append-only series of MCAP files that can be read whatever byte it was cut at."""
 
 import logging
-import os
 import re
 import struct
-import sys
 import zlib
 from collections.abc import Iterator
 from enum import IntEnum
@@ -16,6 +14,7 @@ from mcap.records import Chunk, Message
 from mcap.stream_reader import breakup_chunk
 
 from emdaq.recording.mcap_file import CHUNK_HEAD, OPENING, Bytes, McapFile
+from emdaq.whole_files import sync_folder
 
 log = logging.getLogger(__name__)
 
@@ -81,16 +80,6 @@ class LogWriter:
         except OSError:
             self.close()
             raise
-
-
-def sync_folder(folder: Path) -> None:
-    """A new file survives a power cut only once its folder is synced. Windows has no such call."""
-    if sys.platform != "win32":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def log_files(folder: Path, series: str) -> list[tuple[int, Path]]:

@@ -98,9 +98,10 @@ class McapFile:
             CHUNK_HEAD.pack(Opcode.CHUNK, length - RECORD_HEAD_BYTES, *span_ns, size, crc, 0, size)
         )
         self._file.writelines(parts)
+        self._written_bytes = self._file.tell()  # not a sum, as an earlier write may have failed half-way
         entry = ChunkIndex(
             chunk_length=length,
-            chunk_start_offset=self._written_bytes,
+            chunk_start_offset=self._written_bytes - length,
             compression="",
             compressed_size=size,
             message_start_time=span_ns[0],
@@ -110,7 +111,6 @@ class McapFile:
             uncompressed_size=size,
         )
         self._index.append(_encoded(entry))
-        self._written_bytes += length
         self._span_ns = [min([span_ns[0], *self._span_ns]), max([span_ns[1], *self._span_ns])]
 
     def _ending(self) -> bytes:

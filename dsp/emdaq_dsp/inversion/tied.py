@@ -6,12 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from emdaq_dsp.inversion.marquardt import LONGEST_STEP, held
+from emdaq_dsp.inversion.marquardt import LONGEST_STEP, SETTLED_GAIN, held
 from emdaq_dsp.inversion.problem import Fit, Problem
 from emdaq_dsp.stream import Floats
 
 MOST_STEPS = 30
-SETTLED_GAIN = 0.002
 LEAST_DAMPING = 0.01
 
 
