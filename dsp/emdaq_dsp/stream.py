@@ -52,13 +52,14 @@ class Block:
         """Index of the sample after the last."""
         return self.start + len(self.samples)
 
-    def continues(self, last: "Block") -> bool:
-        """With no gap, and in the same format."""
-        return (self.start, self.format, self.samples.dtype) == (last.end, last.format, last.samples.dtype)
-
     def values(self) -> Floats:
         values: Floats = self.samples * np.array(self.format.scale)
         return values
+
+
+def continues(block: Block, last: Block) -> bool:
+    """With no gap, and in the same format."""
+    return (block.start, block.format, block.samples.dtype) == (last.end, last.format, last.samples.dtype)
 
 
 def joined(blocks: Sequence[Block]) -> Block:

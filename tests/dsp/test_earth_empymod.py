@@ -4,9 +4,11 @@ import empymod
 import numpy as np
 import pytest
 
+from emdaq_dsp.earth.hem import HemForward
 from emdaq_dsp.earth.layers import MU0, Layers
 from emdaq_dsp.earth.tem import step_off
 from emdaq_dsp.tem.survey import Geometry, rectangle
+from tests.dsp.soundings import HEM_HZ
 
 TIMES_S = np.geomspace(5e-6, 1e-2, 14)
 EARTHS = {
@@ -81,3 +83,22 @@ def test_a_coincident_loop_is_empymod_s_mean_over_the_loop():
     fields = [[oracle(geometry, earth, "z", 12.5 * x, 12.5 * y) for x in nodes] for y in nodes]
     expected = np.einsum("x,y,xyt->t", shares, shares, fields)
     assert worst_error(step_off(geometry, earth, TIMES_S), expected) < 2e-3
+
+
+@pytest.mark.parametrize("height_m", [2.0, 10.0, 16.0, 35.0, 150.0])
+@pytest.mark.parametrize(("pair", "ab"), [("hcp", 66), ("vcp", 55), ("vcx", 44)])
+@pytest.mark.parametrize(
+    "earth", [Layers([100, 10, 200], [30, 25]), Layers([3000, 0.5], [20]), Layers([5000, 5000], [1])]
+)
+def test_hem_agrees_with_empymod(earth, pair, ab, height_m):
+    still = np.zeros(len(earth.rho_ohm_m) + 1)
+    coils = {"src": [0, 0, -height_m], "rec": [8, 0, -height_m], "freqtime": HEM_HZ, "ab": ab, "verb": 0}
+    layers = {"depth": [0, *np.cumsum(earth.thickness_m)], "res": [2e14, *earth.rho_ohm_m]}
+    ground = empymod.dipole(
+        **coils, **layers, epermH=still, epermV=still, xdirect=None, htarg={"dlf": "key_401_2009"}
+    )
+    air = empymod.dipole(**coils, depth=[], res=2e14, epermH=0, epermV=0)
+    expected = (-1e6 if pair == "vcx" else 1e6) * np.asarray(ground / air)
+    forward = HemForward(np.array([HEM_HZ]), np.full(6, 8.0), [pair] * 6, np.array([height_m]))
+    ppm, _ = forward.response_with_jacobian(Layers([earth.rho_ohm_m], earth.thickness_m), np.arange(1))
+    assert ppm[0] == pytest.approx(expected, rel=2e-3, abs=1e-3)

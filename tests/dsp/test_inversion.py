@@ -1,11 +1,9 @@
 """Known earths come back from their soundings."""
 
-import empymod
 import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from emdaq_dsp.earth.hem import HemForward
 from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.inversion.data import hem_data, rmt_data, tem_data
@@ -15,7 +13,7 @@ from emdaq_dsp.inversion.problem import Problem
 from emdaq_dsp.inversion.results import Model
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.rmt.results import Transmitter
-from tests.dsp.soundings import HEM_HZ, conductance_s, flat_flight, hem, log_error, rmt, tem
+from tests.dsp.soundings import conductance_s, flat_flight, hem, log_error, rmt, tem
 
 CLAY = Layers([100, 10, 200], [30, 25])
 COVERED = Layers([150, 15, 150, 30], [2, 3, 45])
@@ -28,23 +26,6 @@ def one(*site, **settings):
 
 def each(soundings, **settings):
     return invert([(sounding,) for sounding in soundings], InversionSettings(**settings))
-
-
-@pytest.mark.parametrize("height_m", [2.0, 10.0, 16.0, 35.0, 150.0])
-@pytest.mark.parametrize(("pair", "ab"), [("hcp", 66), ("vcp", 55), ("vcx", 44)])
-@pytest.mark.parametrize("earth", [CLAY, Layers([3000, 0.5], [20]), Layers([5000, 5000], [1])])
-def test_hem_agrees_with_empymod(earth, pair, ab, height_m):
-    still = np.zeros(len(earth.rho_ohm_m) + 1)
-    coils = {"src": [0, 0, -height_m], "rec": [8, 0, -height_m], "freqtime": HEM_HZ, "ab": ab, "verb": 0}
-    layers = {"depth": [0, *np.cumsum(earth.thickness_m)], "res": [2e14, *earth.rho_ohm_m]}
-    ground = empymod.dipole(
-        **coils, **layers, epermH=still, epermV=still, xdirect=None, htarg={"dlf": "key_401_2009"}
-    )
-    air = empymod.dipole(**coils, depth=[], res=2e14, epermH=0, epermV=0)
-    expected = (-1e6 if pair == "vcx" else 1e6) * np.asarray(ground / air)
-    forward = HemForward(np.array([HEM_HZ]), np.full(6, 8.0), [pair] * 6, np.array([height_m]))
-    ppm, _ = forward.response_with_jacobian(Layers([earth.rho_ohm_m], earth.thickness_m), np.arange(1))
-    assert ppm[0] == pytest.approx(expected, rel=2e-3, abs=1e-3)
 
 
 def test_jacobians_agree_with_finite_differences():

@@ -19,7 +19,7 @@ from emdaq_dsp.hem.reading import Reading
 from emdaq_dsp.hem.settings import HemSettings
 from emdaq_dsp.lockin.kernel import LockinKernel, kaiser_window
 from emdaq_dsp.settings import require_channels
-from emdaq_dsp.stream import Block, Complexes, Floats, StreamFormat, joined
+from emdaq_dsp.stream import Block, Complexes, Floats, StreamFormat, continues, joined
 
 MIXED_RATE_HZ = 400.0
 WINDOW_ROWS = 4
@@ -76,7 +76,7 @@ class Demodulator:
 
     def feed(self, block: Block) -> list[tuple[Reading, float]]:
         """Each reading that this block completes, with the radar's height then."""
-        readings = self._read_waiting() if self._waiting and not block.continues(self._waiting[-1]) else []
+        readings = self._read_waiting() if self._waiting and not continues(block, self._waiting[-1]) else []
         self._waiting.append(block)
         # Small blocks cost more than their share, so they wait for one that may complete a reading.
         due_s = self._next / self._settings.output_rate_hz + self.reach_s

@@ -1,0 +1,89 @@
+"""Every name that a user's program may rely on. `python -m tests.end_to_end.public_names` lists them."""
+
+import inspect
+from collections import defaultdict
+
+import typer
+
+from emdaq.cli import Action, app
+from emdaq.cli.schemas import message_schemas
+from emdaq.methods import NAMES, method_named
+from emdaq.procedures import hem, listen, mmr, rmt, tem
+from emdaq.station_file import StationTable
+from emdaq_drivers import roles
+from emdaq_drivers.registry import driver_names, load_driver
+from emdaq_dsp.earth.layers import Layers
+from emdaq_dsp.earth.tem import TemForward
+from emdaq_dsp.inversion.settings import InversionSettings
+from emdaq_dsp.lockin.kernel import LockinKernel, Phasors, kaiser_window
+from emdaq_dsp.stream import Block, StreamFormat
+from emdaq_dsp.tem.survey import Geometry, Segment, rectangle
+
+PROCEDURES = {
+    "hem": hem.FlightSettings,
+    "listen": listen.ListenSettings,
+    "mmr": mmr.SurveySettings,
+    "rmt": rmt.SoundingSettings,
+    "tem": tem.SoundingSettings,
+}
+CHOSEN = (Block, StreamFormat, LockinKernel, Phasors, kaiser_window, Layers, TemForward, rectangle)
+
+
+def in_schema(place, schema, definitions):
+    if "$ref" in schema:
+        yield from in_schema(place, definitions[schema["$ref"].rpartition("/")[2]], definitions)
+    yield from ((place, f"={choice}") for choice in schema.get("enum", ()))
+    for key, inner in schema.get("properties", {}).items():
+        yield place, key
+        yield from in_schema(f"{place}.{key}", inner, definitions)
+    within = [schema.get(key) for key in ("items", "additionalProperties")]
+    within += [*schema.get("anyOf", ()), *schema.get("patternProperties", {}).values()]
+    for inner in within:
+        if isinstance(inner, dict):
+            yield from in_schema(place, inner, definitions)
+
+
+def in_python(thing):
+    place = f"python {thing.__module__}.{thing.__qualname__}"
+    if inspect.isfunction(thing):
+        arguments = [name for name in inspect.signature(thing).parameters if name != "self"]
+        yield from ((place, f"{n}:{name}") for n, name in enumerate(arguments))
+        return
+    yield place, "class"
+    for name in {*vars(thing), *inspect.get_annotations(thing)}:
+        if not name.startswith("_") or name == "__init__":
+            yield place, name
+            if inspect.isfunction(member := vars(thing).get(name)):
+                yield from in_python(member)
+
+
+def pairs():
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = [word for each in command.params for word in each.opts if word.startswith("-")]
+        yield from ((f"command {name}", word) for word in (name, *flags))
+    yield from (("command ctl", action) for action in Action)
+    models = {"station": StationTable, "inversion": InversionSettings}
+    models |= {"python Geometry": Geometry, "python Segment": Segment}
+    models |= {f"settings {name}": method_named(name).settings_model for name in NAMES}
+    models |= {f"procedure {name}": model for name, model in PROCEDURES.items()}
+    models |= {f"driver {name}": load_driver(name).Config for name in driver_names()}
+    schemas = {place: model.model_json_schema() for place, model in models.items()}
+    schemas |= {f"message {name}": schema for name, schema in message_schemas().items()}
+    for place, schema in schemas.items():
+        yield from in_schema(place, schema, schema.get("$defs"))
+    yield from (("presets", preset) for name in NAMES for preset in method_named(name).presets)
+    classes = [c for c in vars(roles).values() if inspect.isclass(c) and c.__module__ == roles.__name__]
+    for thing in (*classes, *CHOSEN):
+        yield from in_python(thing)
+
+
+def public_names():
+    names = defaultdict(set)
+    for place, name in pairs():
+        names[place].add(name)
+    return names
+
+
+if __name__ == "__main__":
+    for place, names in sorted(public_names().items()):
+        print(f"{place}: {' '.join(sorted(names))}")
