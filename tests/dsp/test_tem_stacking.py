@@ -143,6 +143,21 @@ def test_a_decay_lost_in_the_digitisers_step_is_flagged_and_its_errors_say_so():
     assert np.abs((measured(sounding) - gate_means(32.0)) / sounding.error_v_per_am2).max() < 2.5
 
 
+@pytest.mark.parametrize("base_hz", [237.5, 1000.0, 2500.0])
+def test_too_little_gain_is_seen_where_only_the_first_microseconds_move(base_hz):
+    half_s = 0.5 / base_hz
+    halves, into_s = np.divmod(np.arange(500_000) / 1e6, half_s)
+    after_s = into_s - half_s / 2 - 5e-6
+    steps = (1 - 2 * (halves % 2)) * (after_s > 0) * 100 * (1 + np.abs(after_s) / 2e-6) ** -2.5
+    method = settings(
+        transmitter={"base_frequency_hz": base_hz, "ramp_on_s": 2e-5, "ramp_off_s": 5e-6},
+        gates={"edges_s": np.geomspace(1e-5, 0.4 * half_s, 8).tolist()},
+    )
+    (sounding,) = soundings(1e-4 * np.rint(steps)[:, None], method, StreamFormat.uniform(1e6, 1))
+    assert "too_little_gain" in sounding.flags
+    assert min(sounding.error_v_per_am2) >= 0.99e-4 / np.sqrt(12) / (tem.CURRENT_A * tem.AREA_M2)
+
+
 def test_a_clipped_current_is_flagged():
     stream = StreamFormat.uniform(100e3, 3, full_scale=3.0)
     (sounding,) = soundings(np.clip(record(0.5), -3, 3), settings(channels=CURRENT), stream)

@@ -21,6 +21,7 @@ BATCH_S = 1.0
 MIN_BATCH_TRANSIENTS = 8
 IN_STEP_HZ = 0.25
 """A mains harmonic this close to one of the transmitter's cannot be told from the decay."""
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class SegmentStack:
@@ -166,7 +167,9 @@ class _Reader:
         values = self._history.values(self._column, first, end)
         values[: max(self._usable.start - first, 0)] = np.nan
         values[max(self._usable.stop - first, 0) :] = np.nan
-        self._steps.append(values[1 :: self._stride] - values[: -1 : self._stride])
+        # Other instants of each transient, or the few at which a quiet channel moves could all be missed.
+        offset = int(len(self._steps) * _GOLDEN_RATIO % 1 * self._stride)
+        self._steps.append(values[offset + 1 :: self._stride] - values[offset : -1 : self._stride])
         self.varies = self.varies or np.fmax.reduce(values) > np.fmin.reduce(values)
         return values
 
