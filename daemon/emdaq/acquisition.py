@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
+from emdaq.backlog import Backlog, Recorded
 from emdaq.device import Device
 from emdaq.inversion.live import Store, Subscription
 from emdaq.monitoring import PacedScope
@@ -22,9 +23,9 @@ from emdaq_dsp.stream import Block, Event
 SYNC_INTERVAL_S = 0.5
 SYNC_BYTES = 4 << 20
 """More than this at once would keep the disk from the results for too long."""
-QUEUE_BYTES = 64 << 20
+RECORDER_LAG_S = 0.5
+"""Of samples: enough for a sync of the raw log, which then holds no result up."""
 PACED_LEAD_S = 0.5
-_ITEM_OVERHEAD_BYTES = 500
 
 
 class Listener(Protocol):
@@ -38,35 +39,6 @@ class Listener(Protocol):
     def warned(self, warning: str) -> None: ...
 
     def ended(self, error: Exception | None) -> None: ...
-
-
-class _Backlog:
-    """A queue whose size is counted in bytes. None ends it."""
-
-    def __init__(self) -> None:
-        self._items: queue.SimpleQueue[Block | Event | None] = queue.SimpleQueue()
-        self._bytes_in = self._bytes_out = 0  # each is written by one thread at a time
-
-    @property
-    def full(self) -> bool:
-        return self._bytes_in - self._bytes_out > QUEUE_BYTES
-
-    @property
-    def long(self) -> bool:
-        return self._bytes_in - self._bytes_out > QUEUE_BYTES / 8
-
-    def put(self, item: Block | Event | None) -> None:
-        self._bytes_in += self._size(item)
-        self._items.put(item)
-
-    def get(self, timeout_s: float | None = None) -> Block | Event | None:
-        item = self._items.get(timeout=timeout_s)
-        self._bytes_out += self._size(item)
-        return item
-
-    @staticmethod
-    def _size(item: Block | Event | None) -> int:
-        return _ITEM_OVERHEAD_BYTES + (item.samples.nbytes if isinstance(item, Block) else 0)
 
 
 class Acquisition:
@@ -100,7 +72,8 @@ class Acquisition:
             raise
         self._storing = threading.Lock()  # models come from the inverter's thread
         self._models = subscribe(self._keep)
-        self._to_record, self._to_process = _Backlog(), _Backlog()
+        self._to_record, self._to_process = Backlog(), Backlog()
+        self._recorded = Recorded(RECORDER_LAG_S * rate_hz)
         self._order = threading.Lock()
         self._end = self._processed = 0
         self._stopping = threading.Event()
@@ -173,7 +146,6 @@ class Acquisition:
         self._listener.received(block.end)
 
     def _pass_on(self, item: Block | Event | None) -> None:
-        """Side by side, so that no result waits while the raw log is being synced."""
         self._to_record.put(item)
         if isinstance(item, Block) and self._to_process.full:
             # Waiting would cost raw samples; this way the processor alone sees a gap.
@@ -182,7 +154,7 @@ class Acquisition:
             self._to_process.put(item)
 
     def _record(self) -> None:
-        with contextlib.closing(self._raw):
+        with contextlib.closing(self._raw), contextlib.closing(self._recorded):
             sync_at, unsynced_bytes = time.monotonic() + SYNC_INTERVAL_S, 0
             while True:
                 with contextlib.suppress(queue.Empty):
@@ -193,6 +165,7 @@ class Acquisition:
                         self._raw.append(Topic.EVENTS, self._time_ns(item.index), encode_event(item))
                     else:
                         self._raw.append(Topic.BLOCKS, self._time_ns(item.start), *encode_block(item))
+                        self._recorded.reach(item.end)
                         unsynced_bytes += item.samples.nbytes
                 # A disk that has fallen behind catches up sooner with fewer syncs.
                 if time.monotonic() >= sync_at or (unsynced_bytes >= SYNC_BYTES and not self._to_record.long):
@@ -204,6 +177,8 @@ class Acquisition:
             if self._models:
                 ending.callback(self._models.finish)
             while (item := self._to_process.get()) is not None:
+                if isinstance(item, Block) and not self._recorded.wait_until_near(item.end):
+                    break
                 self._deliver(processor.feed(item) if isinstance(item, Block) else processor.mark(item))
                 if isinstance(item, Block):
                     self._processed = item.end

@@ -1,10 +1,14 @@
+import errno
 import shutil
 import sys
 
 import pytest
 
+from emdaq.backlog import Backlog
 from emdaq.recording.disk import DiskGauge
+from emdaq.recording.log import LogWriter, Topic
 from emdaq.recording.runs import run_folders, stored_stream
+from emdaq_dsp.stream import Block
 from tests.field.stations import Listener, at, daemon, logged, open_broker
 from tests.ports import spare_port
 from tests.programs import background, emdaq, json_lines
@@ -98,6 +102,32 @@ def test_a_write_error_ends_safe_with_one_reason(bench, tmp_path):
     results = json_lines(emdaq("results", rig.data_dir))
     assert results[: len(office.on("/results/"))] == office.on("/results/")
     assert emdaq("process", rig.data_dir).returncode == 0
+
+
+async def test_no_result_stands_on_samples_that_a_stalled_disk_never_took(bench, tmp_path, monkeypatch):
+    rig, append, put = Rig(bench, tmp_path, ["lockin"], speed=20), LogWriter.append, Backlog.put
+    newest = [0.0]
+
+    def noting(self, item):
+        if isinstance(item, Block):
+            newest[0] = item.end / item.format.rate_hz
+        put(self, item)
+
+    def stalling(self, topic, *rest):
+        if topic is Topic.BLOCKS and rig.on("lockin.sample"):
+            since_s = newest[0]
+            wait_until(lambda: newest[0] > since_s + 10)
+            raise OSError(errno.EIO, "Input/output error")
+        append(self, topic, *rest)
+
+    monkeypatch.setattr(Backlog, "put", noting)
+    monkeypatch.setattr(LogWriter, "append", stalling)
+    async with rig.running():
+        await rig.do("arm", "start")
+        assert "Input/output error" in (await rig.reaches("fault")).reason
+    (run,) = run_folders(rig.data_dir)
+    *_, last = (item for item in stored_stream(run) if isinstance(item, Block))
+    assert max(result["time_s"] for result in rig.stored()) <= last.end / last.format.rate_hz + 0.5
 
 
 def test_the_demo_says_what_it_writes_and_ends_before_the_disk_fills(tmp_path):
