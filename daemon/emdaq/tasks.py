@@ -31,21 +31,26 @@ class Backoff:
 
     def __init__(self, first_s: float, longest_s: float) -> None:
         self._first_s, self._longest_s = first_s, longest_s
-        self._delay_s = first_s
+        self._delay_s = 0.0
         self._tried_at = -math.inf
 
     def due(self) -> bool:
         return time.monotonic() >= self._tried_at + self._delay_s
 
     def tried(self) -> None:
-        recent = time.monotonic() - self._tried_at < 2 * self._longest_s
-        self._delay_s = min(2 * self._delay_s, self._longest_s) if recent else self._first_s
+        """For a caller that polls `due`, and cannot tell whether a try has lasted."""
+        if time.monotonic() - self._tried_at >= 2 * self._longest_s:
+            self.succeeded()
+        self._double()
         self._tried_at = time.monotonic()
 
     async def wait(self) -> None:
-        """After a try that has just failed."""
-        self.tried()
+        """After a try that has failed, however long it took."""
+        self._double()
         await asyncio.sleep(self._delay_s)
 
     def succeeded(self) -> None:
-        self._tried_at = -math.inf
+        self._delay_s = 0.0
+
+    def _double(self) -> None:
+        self._delay_s = min(2 * self._delay_s, self._longest_s) or self._first_s

@@ -1,6 +1,7 @@
 """Small files that are either whole or as they were, whenever the power goes."""
 
 import contextlib
+import errno
 import os
 import sys
 from pathlib import Path
@@ -22,10 +23,14 @@ def write_whole(path: Path, text: str) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """A new file survives a power cut only once its folder is synced. Windows has no such call."""
+    """A new file survives a power cut only once its folder is synced. Windows and some mounts cannot."""
     if sys.platform != "win32":
-        descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EACCES):
+                raise

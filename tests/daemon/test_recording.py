@@ -51,6 +51,27 @@ def test_rotated_files_open_in_the_mcap_library(tmp_path, caplog):
     assert not caplog.records
 
 
+def test_a_file_whose_write_failed_half_way_still_opens_in_the_mcap_library(tmp_path):
+    resource = pytest.importorskip("resource")
+    writer, limits = (
+        LogWriter(tmp_path, "results", b"{}", 0, 10**9),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    writer.append(Topic.RESULTS, 0, b"7")
+    writer.sync()
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3 << 20, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            writer.append(Topic.RESULTS, 1, bytes(4 << 20))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    writer.close()
+    with next(tmp_path.iterdir()).open("rb") as file:
+        reader = make_reader(file, validate_crcs=True)
+        assert [message.data for *_, message in reader.iter_messages()] == [b"{}", b"7"]
+        assert reader.get_summary().statistics.message_count == 2
+
+
 def test_a_file_that_fills_slowly_ends_before_its_index_fills_the_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("emdaq.recording.log.MAX_CHUNKS", 5)  # the header takes one
     assert [end.file_number for end in write(tmp_path, 10)] == [1] * 4 + [2] * 4 + [3] * 2

@@ -49,6 +49,7 @@ class McapFile:
         self._times_ns: list[int] = []
         self._span_ns: list[int] = []
         self._counts: Counter[int] = Counter()
+        self._waiting_counts: Counter[int] = Counter()
         self._index: list[bytes] = []
         self._written_bytes = len(OPENING)
         self._waiting_bytes = len(self._channels)
@@ -67,7 +68,7 @@ class McapFile:
         head = _MESSAGE_HEAD.pack(Opcode.MESSAGE, size - RECORD_HEAD_BYTES, channel, 0, time_ns, time_ns)
         self._parts += [head, *parts]
         self._times_ns.append(time_ns)
-        self._counts[channel] += 1
+        self._waiting_counts[channel] += 1
         self._waiting_bytes += size
         if self._waiting_bytes >= CHUNK_BYTES:
             self._write_chunk()
@@ -90,6 +91,7 @@ class McapFile:
             return
         parts, size, span_ns = self._parts, self._waiting_bytes, (min(self._times_ns), max(self._times_ns))
         self._parts, self._waiting_bytes, self._times_ns = [], 0, []
+        counts, self._waiting_counts = self._waiting_counts, Counter()
         crc = 0
         for part in parts:
             crc = zlib.crc32(part, crc)
@@ -111,6 +113,7 @@ class McapFile:
             uncompressed_size=size,
         )
         self._index.append(_encoded(entry))
+        self._counts += counts
         self._span_ns = [min([span_ns[0], *self._span_ns]), max([span_ns[1], *self._span_ns])]
 
     def _ending(self) -> bytes:
@@ -128,6 +131,6 @@ class McapFile:
             schema_count=0,
         )
         data_end = _encoded(DataEnd(0))
-        footer = _encoded(Footer(self._written_bytes + len(data_end), 0, 0))
+        footer = _encoded(Footer(self._file.tell() + len(data_end), 0, 0))
         summary = b"".join([self._channels, _encoded(statistics), *self._index, footer[:-4]])
         return data_end + summary + struct.pack("<I", zlib.crc32(summary)) + MCAP0_MAGIC
