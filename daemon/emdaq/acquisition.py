@@ -10,6 +10,7 @@ from typing import Protocol
 
 from emdaq.backlog import Backlog, Recorded
 from emdaq.device import Device
+from emdaq.driver_contract import read_block
 from emdaq.inversion.live import Store, Subscription
 from emdaq.monitoring import PacedScope
 from emdaq.recording.encoding import encode_block, encode_event
@@ -18,7 +19,7 @@ from emdaq.recording.runs import RAW, RESULTS, RunHeader
 from emdaq_drivers.roles import DeviceError, Digitiser, EndOfStream
 from emdaq_dsp.messages import Output, Result
 from emdaq_dsp.processor import Processor
-from emdaq_dsp.stream import Block, Event
+from emdaq_dsp.stream import Block, Event, StreamFormat
 
 SYNC_INTERVAL_S = 0.5
 SYNC_BYTES = 4 << 20
@@ -45,7 +46,7 @@ class Acquisition:
     def __init__(
         self,
         digitiser: Device[Digitiser],
-        rate_hz: float,
+        stream: StreamFormat,
         processor: Processor,
         folder: Path,
         header: RunHeader,
@@ -59,7 +60,7 @@ class Acquisition:
         `subscribe` takes where models are to be stored, and gives None if none are made live.
         """
         self._digitiser = digitiser
-        self._rate_hz = rate_hz
+        self._stream = stream
         self._header = header
         self._listener = listener
         self._start_ns = round(header.start_utc.timestamp() * 1e6) * 1000
@@ -73,7 +74,7 @@ class Acquisition:
         self._storing = threading.Lock()  # models come from the inverter's thread
         self._models = subscribe(self._keep)
         self._to_record, self._to_process = Backlog(), Backlog()
-        self._recorded = Recorded(RECORDER_LAG_S * rate_hz)
+        self._recorded = Recorded(RECORDER_LAG_S * stream.rate_hz)
         self._order = threading.Lock()
         self._end = self._processed = 0
         self._stopping = threading.Event()
@@ -122,11 +123,12 @@ class Acquisition:
             if self._to_record.full:  # the disk has stalled; the instrument's buffer takes over
                 self._stopping.wait(0.01)
                 continue
-            if self._digitiser.driver.paced and self._end - self._processed > PACED_LEAD_S * self._rate_hz:
+            lead_s = (self._end - self._processed) / self._stream.rate_hz
+            if self._digitiser.driver.paced and lead_s > PACED_LEAD_S:
                 self._stopping.wait(0.002)
                 continue
             try:
-                block = self._digitiser.driver.read()
+                block = read_block(self._digitiser.driver, self._stream)
             except EndOfStream:
                 return self._listener.ended(None)
             except DeviceError as error:
@@ -203,4 +205,4 @@ class Acquisition:
             self._listener.produced(outputs or [], self._results.sync())
 
     def _time_ns(self, index: int) -> int:
-        return self._start_ns + round(index * 1e9 / self._rate_hz)
+        return self._start_ns + round(index * 1e9 / self._stream.rate_hz)

@@ -20,7 +20,7 @@ class Unfinished(BaseModel):
     preset: str | None = None
     done: int = 0
     site: str | None = None
-    """The last that was finished."""
+    """The one that is due next."""
 
 
 class _Remembered(BaseModel):

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from typing import Any, Generic, TypeVar
 
+from emdaq.driver_contract import DriverFault
 from emdaq_drivers.roles import DeviceError, Driver, Identity, SourceTripped
 
 Role = TypeVar("Role", bound=Driver, covariant=True)
@@ -43,11 +44,17 @@ class Device(Generic[Role]):
 
     def _call(self, action: Callable[[Role], Answer]) -> Answer:
         try:
-            self.identity = self.identity or self.driver.open()
+            self.identity = self.identity or self._open()
             return action(self.driver)
         except DeviceError as error:
             kind = SourceTripped if isinstance(error, SourceTripped) else DeviceError
             raise kind(f"{self.name}: {error}") from error
+
+    def _open(self) -> Identity:
+        identity = self.driver.open()
+        if not isinstance(identity, Identity):
+            raise DriverFault(self.driver, "open must return an Identity")
+        return identity
 
     def _close(self) -> None:
         self.identity = None

@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable
 
 from emdaq.device import Device
+from emdaq.driver_contract import read_block, start_stream
 from emdaq_drivers.roles import DeviceError, Digitiser, EndOfStream
 from emdaq_dsp.monitor import Monitor, Scope
-from emdaq_dsp.settings import Channel, Settings
-from emdaq_dsp.stream import Block
+from emdaq_dsp.settings import Settings, named_channels
+from emdaq_dsp.stream import Block, StreamFormat
 
 INTERVAL_S = 0.5
 IDLE_S = 10.0
@@ -17,8 +18,7 @@ IDLE_S = 10.0
 
 class PacedScope:
     def __init__(self, settings: Settings) -> None:
-        channels = dict(getattr(settings, "channels", {}))
-        self._scope = Scope({c.index: name for name, c in channels.items() if isinstance(c, Channel)})
+        self._scope = Scope({channel.index: name for name, channel in named_channels(settings).items()})
         self._due_at = time.monotonic() + INTERVAL_S
 
     def feed(self, block: Block, *, busy: bool = False) -> list[Monitor]:
@@ -44,8 +44,8 @@ class IdleMonitor:
     async def request(self) -> None:
         if self._task is None or self._task.done() or time.monotonic() > self._until:
             await self.stop()
-            await self._digitiser.call(lambda digitiser: digitiser.start())
-            self._task = asyncio.create_task(self._stream())
+            stream = await self._digitiser.call(start_stream)
+            self._task = asyncio.create_task(self._stream(stream))
         self._until = time.monotonic() + IDLE_S
 
     async def stop(self) -> None:
@@ -54,11 +54,11 @@ class IdleMonitor:
         if task:
             await task
 
-    async def _stream(self) -> None:
+    async def _stream(self, stream: StreamFormat) -> None:
         scope = PacedScope(self._settings)
 
         def read(digitiser: Digitiser) -> list[Monitor]:
-            block = digitiser.read()
+            block = read_block(digitiser, stream)
             return scope.feed(block) if block else []
 
         try:

@@ -131,7 +131,7 @@ class Run:
     def show_progress(
         self, done: int, total: int | None, time_left_s: float | None = None, site: str | None = None
     ) -> None:
-        """An interrupted run is resumed from here, so what is `done` must be on the disk."""
+        """An interrupted run is resumed from here, at `site`, so what is `done` must be on the disk."""
         self._host.show_progress(Progress(done=done, total=total, time_left_s=time_left_s), site)
 
     def warn(self, warning: str) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from emdaq.acquisition import Acquisition
 from emdaq.carry_over import Unfinished
 from emdaq.clock import StationClock
+from emdaq.driver_contract import start_stream
 from emdaq.inversion.live import Store, Subscription
 from emdaq.monitoring import PacedScope
 from emdaq.recording.runs import RunHeader, new_run_folder
@@ -30,7 +31,7 @@ async def open_run(
     name: str | None,
     resumes: Unfinished | None,
 ) -> tuple[Run, Path]:
-    stream, start_utc = await parts.digitiser.call(lambda device: (device.start(), clock.now()))
+    stream, start_utc = await parts.digitiser.call(lambda device: (start_stream(device), clock.now()))
     run = Run(host, gate, parts.digitiser, stream.rate_hz)
     run.resumes = resumes
     run.skipped_models(None)
@@ -56,7 +57,7 @@ async def open_run(
         )
         run.acquisition = Acquisition(
             parts.digitiser,
-            stream.rate_hz,
+            stream,
             processor,
             folder,
             header,

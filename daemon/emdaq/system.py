@@ -281,8 +281,9 @@ class System:
         return unfinished if unfinished and unfinished.plan == plan_digest(self._parts) else None
 
     def _what_start_does(self) -> str | None:
-        if (unfinished := self._resumable()) and unfinished.done:
-            return f"{unfinished.run} broke off after {unfinished.done}; start resumes it, stop drops it"
+        if (unfinished := self._resumable()) and (unfinished.done or unfinished.site):
+            where = f"at site {unfinished.site}" if unfinished.site else f"after {unfinished.done}"
+            return f"{unfinished.run} broke off {where}; start resumes it, stop drops it"
         return None
 
     # What the system does unasked.

@@ -26,4 +26,6 @@ def load_driver(name: str) -> type[Driver]:
         raise InputError(f"driver '{name}' cannot be loaded ({error}); reinstall its package") from error
     if not (isinstance(driver, type) and issubclass(driver, Driver)):
         raise InputError(f"driver '{name}' ({targets[0]}) is not a subclass of emdaq_drivers.roles.Driver")
+    if lacking := sorted(driver.__abstractmethods__) + ["Config"] * (not hasattr(driver, "Config")):
+        raise InputError(f"driver '{name}' ({targets[0]}) lacks {', '.join(lacking)}; tell its author")
     return driver

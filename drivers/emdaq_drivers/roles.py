@@ -79,6 +79,7 @@ class Digitiser(Driver):
     def read(self) -> Block | None:
         """The next block, or None if none came within about 0.1 s. Lost samples are skipped, never filled.
 
+        Its samples have the shape (frames, channels), and are copied before the next call.
         Raises DeviceError once the device has been silent for its time-out, and EndOfStream at the end.
         """
 

@@ -50,6 +50,12 @@ class Channel(Settings):
         return scale
 
 
+def named_channels(settings: Settings) -> dict[str, Channel]:
+    """Those that any method's settings give."""
+    channels = dict(getattr(settings, "channels", {}))
+    return {name: channel for name, channel in channels.items() if isinstance(channel, Channel)}
+
+
 def require_channels(channels: Mapping[str, Channel], stream: StreamFormat) -> None:
     """Refuse settings that name a column the stream does not have."""
     for name, channel in channels.items():

@@ -117,6 +117,9 @@ def test_sites_pair_by_name_unless_far_apart_and_then_by_nearness():
     soundings = [at(t, "t1", 0, "1"), at(t, "t2", 20), at(r, "r1", 500, "1"), at(r, "r2", 15)]
     assert [[s.id for s in site] for site in paired(soundings, 25)] == [["t1"], ["r2", "t2"], ["r1"]]
     assert list(paired([t, r], 25)) == [(r, t)]
+    cut_off = at(t, "cut", 0, "1").model_copy(update={"flags": ["incomplete"]})
+    soundings = [cut_off, at(t, "anew", 0, "1"), at(r, "r", 0, "1")]
+    assert [[s.id for s in site] for site in paired(soundings, 25)] == [["cut"], ["r", "anew"]]
 
 
 def test_models_export_as_a_row_for_each_layer(tmp_path):

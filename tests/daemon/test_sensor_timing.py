@@ -7,7 +7,7 @@ import pytest
 
 from emdaq import run as run_module
 from emdaq.device import Device
-from emdaq_drivers.roles import Measurement
+from emdaq_drivers.roles import Identity, Measurement
 from tests.waiting import eventually
 
 
@@ -15,7 +15,7 @@ from tests.waiting import eventually
 async def test_time_in_the_queue_does_not_count(monkeypatch, speed):
     wall = SimpleNamespace(now_s=1.0, monotonic=lambda: wall.now_s)
     monkeypatch.setattr(run_module, "time", wall)
-    driver = SimpleNamespace(open=lambda: "bird", now=lambda: int(100 * speed * wall.now_s) + 1)
+    driver = SimpleNamespace(open=lambda: Identity("", "bird"), now=lambda: int(100 * speed * wall.now_s) + 1)
     run, events = run_module.Run(None, None, Device("bird", "mock", driver), 100.0), []
     run.acquisition = SimpleNamespace(note=events.append)
     timing = asyncio.create_task(run.time_measurements())

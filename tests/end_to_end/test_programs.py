@@ -110,6 +110,7 @@ def test_simulate_check_run_and_ctl(tmp_path):
             assert "11 channel(s) at 1000 Hz" in checked.stdout
             with background([*EMDAQ, "run", station], tmp_path / "daemon.log") as daemon:
                 wait_until(lambda: "mmr: idle" in status())
+                assert "another emdaq is recording here" in refusal(emdaq("check", station))
                 assert emdaq("ctl", "start", *broker).returncode == 1
                 assert "has no system 'tem'" in refusal(emdaq("ctl", "arm", "tem", *broker))
                 assert emdaq("ctl", "arm", *broker).stdout == "mmr: armed\n"
@@ -148,6 +149,7 @@ def test_ctrl_c_ends_the_demo_cleanly(tmp_path):
         (["process", "hum.wav", "--settings", "hum.wav"], "hum.wav: this is not a text file"),
         (["results", "."], "holds no runs"),
         (["init", "settings.toml"], "File exists"),
+        (["init", "tem"], "write --method tem"),
         (["demo", "mmmr"], "did you mean 'mmr'?"),
         (["ctl", "status", "--broker", "localhost"], "mqtt://HOST:PORT"),
         (["schemas", "mmr.readings"], "did you mean 'mmr.reading'?"),

@@ -123,6 +123,44 @@ async def test_a_profile_resumes_at_its_next_site(bench, tmp_path):
     assert [sounding["site"] for sounding in rig.stored("rmt.sounding")] == ["P07", "P08"]
 
 
+async def test_waiting_at_the_prompt_of_a_resumed_profile_gives_no_sounding(bench, tmp_path):
+    rig = Rig(bench, tmp_path, ["rmt"], speed=4)
+    rig.change(procedure={"duration_s": 0.5})
+    async with rig.running(crew_answers=False):
+        await rig.do("arm", "start")
+        await rig.reaches("paused")
+        await rig.do("estop", "reset", "arm", "start")
+        since_s = rig.world.now_s()
+        await eventually(lambda: rig.world.now_s() > since_s + 1.5)
+        await rig.do("stop")
+    assert [sounding["site"] for sounding in rig.stored("rmt.sounding")] == ["1"]
+    assert [result["site"] for result in rig.reprocessed()] == ["1"]
+
+
+async def test_the_crews_site_names_outlast_an_interruption(bench, tmp_path):
+    rig = Rig(bench, tmp_path, ["tem"], speed=4)
+
+    async def cut_off_in_the_second_segment():
+        seen = len(rig.on("preview/stack"))
+        await eventually(
+            lambda: any(s["final"] and s["purpose"] == "signal" for s in rig.on("preview/stack")[seen:])
+        )
+        await rig.do("estop", "reset", "arm")
+
+    async with rig.running(crew_answers=False):
+        await rig.do("arm", "start", site="S05")
+        await cut_off_in_the_second_segment()
+        await eventually(lambda: "broke off at site S05" in (rig.state.reason or ""))
+        await rig.do("start")
+        assert "Site S05 is done" in (await rig.reaches("paused")).reason
+        assert (await rig.send("continue", site="S20")).ok
+        await cut_off_in_the_second_segment()
+        await rig.do("start")
+        assert "goes on at site S20" in (await rig.reaches("paused")).reason
+    found = [(each["site"], "incomplete" in each["flags"]) for each in rig.stored("tem.sounding")]
+    assert found == [("S05", True), ("S05", False), ("S20", True)]
+
+
 async def test_a_device_that_is_absent_at_start_is_waited_for(bench, tmp_path):
     rig = Rig(bench, tmp_path, ["lockin"], speed=10)
     ((name, device),) = rig.scene.devices.items()

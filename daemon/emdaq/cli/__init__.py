@@ -112,13 +112,15 @@ def console(
 @app.command()
 def init(
     station_file: StationFile = Path("station.toml"),
-    method: Annotated[str, Option(help="The method to start from.")] = "mmr",
+    method: Annotated[str, Option(help="To start from: hem, lockin, mmr, rmt or tem.")] = "mmr",
 ) -> None:
     """Write a commented station file."""
     files = list((resources.files("emdaq") / "templates").iterdir())
     templates = {file.name.removesuffix(".toml"): file for file in files if file.name.endswith(".toml")}
     if method not in templates:
         raise InputError(f"--method: '{method}' is unknown; choose from: {', '.join(sorted(templates))}")
+    if str(station_file) in templates:
+        raise InputError(f"'{station_file}' would be the file's name; write --method {station_file}")
     try:
         with station_file.open("xb") as file:
             file.write(templates[method].read_bytes())
@@ -128,7 +130,7 @@ def init(
                 typer.echo(f"Wrote {copy}, which the station file names.")
     except OSError as error:
         raise InputError(f"{station_file}: {error.strerror}; give another name") from None
-    typer.echo(f"Wrote {station_file}. Edit it, then run: emdaq check {station_file}")
+    typer.echo(f"Wrote {station_file} for {method}. Edit it, then run: emdaq check {station_file}")
 
 
 @app.command()

@@ -1,63 +1,106 @@
 """`emdaq check`: greet every device of a station, and change nothing."""
 
 import asyncio
+import contextlib
+import itertools
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import typer
 
 from emdaq.device import Device
+from emdaq.driver_contract import read_block, start_stream
+from emdaq.procedures.gain import SetsGains, gain_steps, require_gain
+from emdaq.recording.lock import unclaimed
 from emdaq.station_file import Station, SystemParts
-from emdaq_drivers.roles import DeviceError, Digitiser, Driver, Sensor, Source, Switch
+from emdaq_drivers.roles import DeviceError, Digitiser, Driver, EndOfStream, Sensor, Source, Switch
 from emdaq_dsp.errors import InputError
+from emdaq_dsp.settings import named_channels
+from emdaq_dsp.stream import StreamFormat
+
+TRIAL_BLOCKS = 2
+TRIAL_S = 60.0
+
+
+@dataclass
+class _Findings:
+    words: list[str] = field(default_factory=list)
+    sound: bool = True
 
 
 async def check_station(station: Station) -> bool:
     """Prints a line for each device. Returns whether the station is ready."""
     ready = True
-    for name, parts in station.systems.items():
-        typer.echo(f"{name} ({parts.method.name})")
-        for sound, line in await asyncio.gather(
-            *(_greet(device, parts) for device in [*parts.devices, *parts.sensors])
-        ):
-            typer.echo(f"  {'ok    ' if sound else 'FAILED'} {line}")
-            ready &= sound
-        if parts.source and not parts.source.driver.limits.has_timer:
-            typer.echo(
-                f"  warning: {parts.source.name} has no timer, so current stays on if this computer dies"
-            )
+    with unclaimed(station.data_dir):  # greeting a digitiser would end a running daemon's stream
+        for name, parts in station.systems.items():
+            typer.echo(f"{name} ({parts.method.name})")
+            devices = [*parts.devices, *parts.sensors]
+            for found in await asyncio.gather(*(_greet(device, parts) for device in devices)):
+                typer.echo(f"  {'ok    ' if found.sound else 'FAILED'} {'; '.join(found.words)}")
+                ready &= found.sound
+            for warning in _warnings(parts):
+                typer.echo(f"  warning: {warning}")
     for name in station.unused_devices:
         typer.echo(f"warning: no system uses device {name}")
     return ready
 
 
-async def _greet(device: Device[Driver], parts: SystemParts) -> tuple[bool, str]:
+def _warnings(parts: SystemParts) -> Iterator[str]:
+    if parts.source and not parts.source.driver.limits.has_timer:
+        yield f"{parts.source.name} has no timer, so current stays on if this computer dies"
+    for (first, one), (second, other) in itertools.combinations(
+        named_channels(parts.plan.settings).items(), 2
+    ):
+        if one.index == other.index:
+            yield f"channels {first} and {second} both have index {one.index}"
+
+
+async def _greet(device: Device[Driver], parts: SystemParts) -> _Findings:
     try:
         identity = await device.open()
-        findings = await device.call(lambda driver: _inspect(driver, parts))
+        found = await device.call(lambda driver: _inspect(driver, parts))
     except DeviceError as error:
-        return False, str(error)
+        return _Findings([str(error)], sound=False)
     except InputError as error:
-        return False, f"{device.name}: {error}"
+        return _Findings([f"{device.name}: {error}"], sound=False)
     finally:
         await device.close()
-    return True, "; ".join(
-        [f"{device.name}: {identity.maker} {identity.model} {identity.serial}".strip(), *findings]
-    )
+    found.words.insert(0, f"{device.name}: {identity.maker} {identity.model} {identity.serial}".strip())
+    return found
 
 
-def _inspect(driver: Driver, parts: SystemParts) -> list[str]:
-    findings = []
+def _inspect(driver: Driver, parts: SystemParts) -> _Findings:
+    found = _Findings()
     if isinstance(driver, Source):
         status = driver.status()
-        findings += ["ITS OUTPUT IS ON" if status.on else "output off", *status.faults]
+        found.words += ["ITS OUTPUT IS ON, so switch it off" if status.on else "output off", *status.faults]
+        found.sound = not (status.on or status.faults)
     if isinstance(driver, Switch):
-        findings.append(f"{len(driver.closed())} relays closed")
+        found.words.append(f"{len(driver.closed())} relays closed")
     if isinstance(driver, Sensor) and (measurement := driver.read()):
-        findings.append(
+        found.words.append(
             ", ".join(f"{key} {value}" for key, value in measurement.values.items()) or "no value yet"
         )
-    if isinstance(driver, Digitiser):
-        stream = driver.start()
+    if isinstance(driver, Digitiser) and driver is parts.digitiser.driver:
+        for gain in parts.procedure.fixed_gains if isinstance(parts.procedure, SetsGains) else ():
+            require_gain("it", gain_steps(driver), gain)
+        stream = start_stream(driver)
+        if not driver.bursts:  # a burst may wait for a transmitter's trigger
+            _try_reading(driver, stream)
         driver.stop()
         parts.method.processor(parts.plan.settings, stream)  # refuses settings that do not suit the stream
-        findings.append(f"{stream.channel_count} channel(s) at {stream.rate_hz:g} Hz")
-    return findings
+        found.words.append(f"{stream.channel_count} channel(s) at {stream.rate_hz:g} Hz")
+    return found
+
+
+def _try_reading(digitiser: Digitiser, stream: StreamFormat) -> None:
+    deadline, count, end = time.monotonic() + TRIAL_S, 0, 0
+    with contextlib.suppress(EndOfStream):
+        while count < TRIAL_BLOCKS:
+            if block := read_block(digitiser, stream):
+                if block.start < end:
+                    raise DeviceError("its sample index ran backwards")
+                count, end = count + 1, block.end
+            elif time.monotonic() > deadline:
+                raise DeviceError(f"it gave no samples for {TRIAL_S:g} s; check its cable and power")

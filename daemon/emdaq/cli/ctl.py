@@ -75,7 +75,7 @@ def _choose_systems(remote: Remote, station: str, system: str | None, verb: Verb
     if system is not None and system not in names:
         raise InputError(f"station '{station}' has no system '{system}'; it has {', '.join(names)}")
     if system is None and len(names) > 1 and verb not in (None, "stop", "estop", "renew"):
-        raise InputError(f"say which system to {verb}: {', '.join(names)}")
+        raise InputError(f"name one of {', '.join(names)}, as in: emdaq ctl {verb} {names[0]}")
     return [(station, name) for name in names if system in (None, name)]
 
 

@@ -34,6 +34,10 @@ def read_toml(path: Path) -> Table:
 def read_settings(path: Path) -> Table:
     """A settings file without its `[inversion]` table, which is checked but has no bearing on processing."""
     table = read_toml(path)
+    if {"station", "systems"} <= table.keys():
+        raise InputError(f"{path}: this is a station file; give a file with one system's settings")
+    if stray := sorted(table.keys() & InversionSettings.model_fields.keys()):
+        raise InputError(f"{path}: {stray[0]}: this key belongs under a line [{INVERSION}]")
     validated(InversionSettings, table.pop(INVERSION, {}), path, INVERSION)
     return table
 

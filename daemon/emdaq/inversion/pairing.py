@@ -28,7 +28,11 @@ def paired(soundings: Iterable[Sounding], within_m: float) -> Iterator[Site]:
     rmt = [at for at, sounding in enumerate(ground) if isinstance(sounding, RmtSounding)]
     partners: dict[int, int] = {}
     taken: set[int] = set()
-    for first, second in _candidates(ground, tem, rmt, within_m) if tem and rmt else ():
+    candidates = _candidates(ground, tem, rmt, within_m) if tem and rmt else ()
+    # A sounding that was cut off is measured anew, under the same name.
+    for first, second in sorted(
+        candidates, key=lambda pair: sum("incomplete" in ground[at].flags for at in pair)
+    ):
         if first not in partners and second not in taken:
             partners[first] = second
             taken.add(second)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Protocol, runtime_checkable
 
 from emdaq.run import Run
 from emdaq_drivers.roles import Digitiser, GainControl
@@ -9,6 +10,13 @@ from emdaq_dsp.errors import InputError
 
 WANTED_PEAK = 0.5
 """Of full scale, which leaves room for drift and sferics."""
+
+
+@runtime_checkable
+class SetsGains(Protocol):
+    """A procedure whose settings may name gains, which only the digitiser can confirm."""
+
+    fixed_gains: list[float]
 
 
 class Gains:
@@ -22,7 +30,7 @@ class Gains:
 
     @classmethod
     async def of(cls, run: Run, columns: Mapping[str, int]) -> "Gains":
-        return cls(run, columns, await run.digitiser.call(_steps))
+        return cls(run, columns, await run.digitiser.call(gain_steps))
 
     @property
     def adjustable(self) -> bool:
@@ -32,11 +40,7 @@ class Gains:
         return dict.fromkeys(self._columns, self._steps[0]) if self._steps else {}
 
     def fixed(self, gain: float) -> dict[str, float]:
-        if gain not in (steps := self._steps or (1.0,)):
-            offered = ", ".join(f"{step:g}" for step in steps)
-            raise InputError(
-                f'{self._run.digitiser.name} has no gain of {gain:g}; use "auto" or one of {offered}'
-            )
+        require_gain(self._run.digitiser.name, self._steps, gain)
         return dict.fromkeys(self._columns, gain) if self._steps else {}
 
     def fitting(self, peak_fractions: Mapping[str, float]) -> dict[str, float]:
@@ -62,5 +66,11 @@ class Gains:
             self._now = dict(gains)
 
 
-def _steps(digitiser: Digitiser) -> tuple[float, ...]:
+def require_gain(digitiser: str, steps: tuple[float, ...], gain: float) -> None:
+    if gain not in (steps := steps or (1.0,)):
+        offered = ", ".join(f"{step:g}" for step in steps)
+        raise InputError(f'{digitiser} has no gain of {gain:g}; use "auto" or one of {offered}')
+
+
+def gain_steps(digitiser: Digitiser) -> tuple[float, ...]:
     return digitiser.gains() if isinstance(digitiser, GainControl) else ()

@@ -49,10 +49,12 @@ class RmtSurvey:
         self._fixed = (
             {} if gain == "auto" else gain if isinstance(gain, dict) else dict.fromkeys(self._columns, gain)
         )
+        self.fixed_gains = list(self._fixed.values())
         for name in self._fixed.keys() - self._columns.keys():
             raise system.error("procedure.gain", f"no channel '{name}'; {suggestion(name, self._columns)}")
 
     async def conduct(self, run: Run) -> None:
+        run.mark(events.discard_event)  # or a run that never reaches a site would be one long sounding
         gains = await Gains.of(run, self._columns)
         fixed = {name: steps[name] for name, gain in self._fixed.items() if (steps := gains.fixed(gain))}
         with run.collect(RmtStack) as stacks, run.collect(RmtSounding) as results:
@@ -94,7 +96,7 @@ class _Soundings:
         for retries_left in range(MAX_RETRIES, -1, -1):
             await gains.set(chosen)
             lowerable = [name for name in chosen if retries_left and chosen[name] > lowest[name]]
-            start = await self._begin()
+            start = await self._begin(site)
             try:
                 stack = await self._stack(start, lowerable)
             except BaseException:
@@ -110,8 +112,9 @@ class _Soundings:
             run.warn(f"site {site}: {', '.join(clipped)} clipped, so it was begun again at a lower gain")
             chosen = gains.fitting(dict.fromkeys(clipped, 1.0))
 
-    async def _begin(self) -> int:
-        return self._run.mark(events.begin_event, await self._run.now() + self._run.samples_in(SETTLE_S))
+    async def _begin(self, site: str | None = None) -> int:
+        settled = await self._run.now() + self._run.samples_in(SETTLE_S)
+        return self._run.mark(lambda index: events.begin_event(index, site), settled)
 
     async def _probe(self) -> RmtStack:
         start = await self._begin()

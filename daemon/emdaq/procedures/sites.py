@@ -27,23 +27,28 @@ async def visit_sites(
 ) -> None:
     """`sound` takes the site's name, and whether this repeats its last sounding."""
     named = run.take_site()
-    done, site, repeat = 0, named or "1", False
-    if run.resumes and run.resumes.site:
-        done, site = run.resumes.done, named or next_site(run.resumes.site)
-    run.show_progress(done, settings.soundings, site=run.resumes.site if run.resumes else None)
+    done, due = (run.resumes.done, run.resumes.site) if run.resumes else (0, None)
+    site, repeat = named or due or "1", False
+    run.show_progress(done, settings.soundings, site=named or due)
     if done == settings.soundings:
         return
+
+    def renamed(site: str) -> str:
+        if given := run.take_site():
+            run.show_progress(done, settings.soundings, site=given)
+        return given or site
+
     if done and not (settings.continuous or named):
         await run.ask(f"The survey goes on at site {site}. Be there, then continue", sounding=done + 1)
-        site = run.take_site() or site
+        site = renamed(site)
     while True:
         await sound(site, repeat)
         done += not repeat
-        run.show_progress(done, settings.soundings, site=site)
+        run.show_progress(done, settings.soundings, site=next_site(site))
         if done == settings.soundings:
             return
         prompt = f"Site {site} is done. Move to site {next_site(site)}, then continue"
         repeat = not settings.continuous and not await run.ask(prompt, sounding=done + 1)
         run.to_repeat.clear()
         if not repeat:
-            site = run.take_site() or next_site(site)
+            site = renamed(next_site(site))

@@ -40,6 +40,8 @@ class TemSurvey:
     def __init__(self, system: SystemPlan) -> None:
         self._method: TemSettings = system.settings
         self.settings = system.procedure_settings(SoundingSettings)
+        gains = (plan.settings.gain for plan in self._method.plans().values())
+        self.fixed_gains = [gain for gain in gains if gain != "auto"]
         for number, plan in enumerate(self._method.plans().values(), 1):
             key = f"settings.segments[{number}].current_a"
             system.require_drive("bipolar", plan.settings.current_a or 0.0, key)
@@ -77,9 +79,10 @@ class _Soundings:
         self._stacked: dict[str, int] = {}  # transients of this sounding's earlier cycles
         self._peaks: Mapping[str, float] = {}
         self._count = 0
+        self._site: str | None = None
 
     async def take(self, site: str, repeat: bool) -> None:
-        run = self._run
+        run, self._site = self._run, site
         afresh = repeat or self._count % self._settings.noise_every == 0
         self._count += 1
         self._reached_target.clear()
@@ -120,7 +123,7 @@ class _Soundings:
         async with self._current(plan, purpose, duration_s) as readings:
             settle_s = SETTLE_PULSES * plan.half_period_s
             steady = await run.now() + run.samples_in(settle_s)
-            start = run.mark(lambda index: events.begin_event(index, name, purpose, readings), steady)
+            start = run.mark(lambda at: events.begin_event(at, name, purpose, readings, self._site), steady)
             try:
                 end = start + run.samples_in(duration_s)
                 await first_to_end(run.reached(end), self._follow(plan, start, count if watched else None))

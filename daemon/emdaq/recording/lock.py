@@ -19,15 +19,29 @@ def claimed(data_dir: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"{data_dir}: cannot be the data directory: {error.strerror}") from None
     with file:
-        try:
-            _lock(file.fileno())
-        except (BlockingIOError, PermissionError):
-            raise InputError(
-                f"{data_dir}: another emdaq is recording here; stop it, or choose another data directory"
-            ) from None
-        except OSError as error:
-            raise InputError(f"{data_dir}: cannot be locked: {error.strerror}; use a local disk") from None
+        _hold(file.fileno(), data_dir, "stop it, or choose another data directory")
         yield
+
+
+@contextlib.contextmanager
+def unclaimed(data_dir: Path) -> Iterator[None]:
+    """Refuses where a daemon runs. It makes nothing, as what root made would shut the service's user out."""
+    existing = next(folder for folder in (data_dir, *data_dir.absolute().parents) if folder.exists())
+    if not existing.is_dir():
+        raise InputError(f"{data_dir}: cannot be the data directory, as {existing} is a file")
+    with contextlib.ExitStack() as stack:
+        if (path := data_dir / LOCK_FILE).exists():
+            _hold(stack.enter_context(path.open("rb")).fileno(), data_dir, "stop it first")
+        yield
+
+
+def _hold(descriptor: int, data_dir: Path, cure: str) -> None:
+    try:
+        _lock(descriptor)
+    except (BlockingIOError, PermissionError):
+        raise InputError(f"{data_dir}: another emdaq is recording here; {cure}") from None
+    except OSError as error:
+        raise InputError(f"{data_dir}: cannot be locked: {error.strerror}; use a local disk") from None
 
 
 def _lock(descriptor: int) -> None:

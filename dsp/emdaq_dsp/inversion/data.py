@@ -29,7 +29,7 @@ HEM_DEPTHS_M = (1.0, 150.0)
 HIGHEST_BIRD_M = 200.0
 USUAL_RHO_OHM_M = 50.0
 UNFIT_SAMPLE = frozenset({"calibrating", "unlevelled", "clipped", "no_signal"})
-PASSED_ON = ("sign_reversal", "reversed_polarity", "segments_disagree", "reversed_sensor")
+PASSED_ON = ("sign_reversal", "reversed_polarity", "segments_disagree", "reversed_sensor", "incomplete")
 """Flags of a sounding that put its model in doubt."""
 
 

@@ -7,8 +7,9 @@ CLOSE = "rmt.close"
 DISCARD = "rmt.discard"
 
 
-def begin_event(index: int) -> Event:
-    return Event(BEGIN, index)
+def begin_event(index: int, site: str | None = None) -> Event:
+    """`site` names a sounding that is never closed."""
+    return Event(BEGIN, index, {"site": site})
 
 
 def close_event(index: int, site: str, repeat: bool) -> Event:

@@ -64,6 +64,7 @@ class RmtProcessor:
         self._last_id: str | None = None
         self._last_filters_id: str | None = None
         self._conducted = False
+        self._site: str | None = None
         self._begin(0)
 
     def feed(self, block: Block) -> list[Output]:
@@ -102,7 +103,8 @@ class RmtProcessor:
             estimate = self._estimate(self._stretch)
             if whole or estimate.transmitters or estimate.tensor:
                 flags = estimate.flags + ([] if whole else ["incomplete"])
-                outputs += self._results(self._stretch, estimate.model_copy(update={"flags": flags}), {})
+                estimate = estimate.model_copy(update={"flags": flags})
+                outputs += self._results(self._stretch, estimate, {"site": self._site})
         return outputs
 
     def _reach(self, index: int) -> list[Output]:
@@ -128,6 +130,7 @@ class RmtProcessor:
         stretch, self._stretch = self._stretch, None
         if event.kind == events.BEGIN or self._settings.sounding_s:
             self._begin(event.index)
+            self._site = event.data.get("site")
         if event.kind == events.BEGIN or stretch is None or (self._settings.sounding_s and not stretch.count):
             return []
         estimate = self._estimate(stretch)

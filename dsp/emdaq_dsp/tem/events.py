@@ -14,9 +14,16 @@ DISCARD = "tem.discard"
 CLOSE = "tem.close"
 
 
-def begin_event(index: int, segment: str, purpose: Purpose, readings: Mapping[str, float]) -> Event:
-    """The samples are steady from here on. `readings` are what the transmitter measured of itself."""
-    return Event(BEGIN, index, {"segment": segment, "purpose": purpose, "readings": dict(readings)})
+def begin_event(
+    index: int, segment: str, purpose: Purpose, readings: Mapping[str, float], site: str | None = None
+) -> Event:
+    """The samples are steady from here on. `readings` are what the transmitter measured of itself.
+
+    `site` names a sounding that is never closed.
+    """
+    return Event(
+        BEGIN, index, {"segment": segment, "purpose": purpose, "readings": dict(readings), "site": site}
+    )
 
 
 def end_event(index: int) -> Event:

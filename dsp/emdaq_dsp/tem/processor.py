@@ -8,7 +8,7 @@ from emdaq_dsp.errors import InputError
 from emdaq_dsp.hem.events import ALTITUDE
 from emdaq_dsp.history import History
 from emdaq_dsp.messages import Output
-from emdaq_dsp.settings import require_channels, suggestion
+from emdaq_dsp.settings import named_channels, require_channels, suggestion
 from emdaq_dsp.stream import Block, Event, StreamFormat
 from emdaq_dsp.tem import events
 from emdaq_dsp.tem.events import Purpose
@@ -32,7 +32,7 @@ class _Stretch:
 
 class TemProcessor:
     def __init__(self, settings: TemSettings, stream: StreamFormat) -> None:
-        require_channels({name: channel for name, channel in settings.channels if channel}, stream)
+        require_channels(named_channels(settings), stream)
         self._settings = settings
         self._stream = stream
         self._plans = settings.plans()
@@ -52,6 +52,7 @@ class TemProcessor:
         self._height = LoopHeight()
         self._count = 0
         self._conducted = False
+        self._site: str | None = None
         if settings.listens:
             self._listen_from(0)
 
@@ -86,7 +87,7 @@ class TemProcessor:
                 "check the channels, and that the transmitter ran for a whole period"
             )
         if self._stacked:
-            outputs += self._close(None, flags=() if self._settings.listens else ("incomplete",))
+            outputs += self._close(self._site, flags=() if self._settings.listens else ("incomplete",))
         return outputs
 
     @property
@@ -131,6 +132,7 @@ class TemProcessor:
         stretch, self._stretch = self._stretch, None
         if event.kind == events.BEGIN:
             self._stretch = _Stretch(self._stack_for(event), event.index, event.index)
+            self._site = event.data.get("site")
         elif event.kind == events.END and stretch:
             stack = stretch.stack
             if stack.purpose != "probe":
