@@ -11,6 +11,7 @@ and their products with the window's first half also give those with its second.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ MAIN_LOBE_BINS = 4.0
 _KAISER_BETA = 12.0
 # Samples converted to floats at a time: few enough to be still in the cache for the product.
 _BATCH_VALUES = 1 << 17
+_CACHE_LINE_BYTES = 64
 _TURN = 1 << 64
 
 
@@ -96,7 +98,8 @@ class LockinKernel:
         self._scale = stream.scale
         self._gain = self._alignment * np.array(stream.scale)[:, None]
         rows = max(1, _BATCH_VALUES // (channels * decimation))
-        self._halves = np.empty((2, rows, channels, (decimation + 1) // 2), dtype)
+        self._batch_samples = rows * decimation
+        self._work = _on_cache_line(3 * rows * channels * ((decimation + 1) // 2), dtype)
         self._open_row = np.empty((decimation, channels), dtype)
         self._filled = 0
         self._next_row = 0
@@ -155,41 +158,47 @@ class LockinKernel:
 
     def _multiply(self, samples: NDArray[Any]) -> list[Complexes]:
         """Products of the rows that these samples complete. The rest waits in the open row."""
-        products = []
-        size, loaded = self._decimation, 0
+        products, size = [], self._decimation
         if self._filled:
             head, samples = samples[: size - self._filled], samples[size - self._filled :]
             self._open_row[self._filled : self._filled + len(head)] = head
             self._filled += len(head)
             if self._filled < size:
                 return []
-            loaded = self._load(self._open_row, 0)
-        while loaded or len(samples) >= size:
-            taken = size * min(len(samples) // size, self._halves.shape[1] - loaded)
-            products.append(self._folded_product(self._load(samples[:taken], loaded)))
-            samples, loaded = samples[taken:], 0
-        self._filled = len(samples)
+            products.append(self._folded_product(self._open_row))
+        self._filled = len(samples) % size
+        whole = samples[: len(samples) - self._filled]
+        for start in range(0, len(whole), self._batch_samples):
+            products.append(self._folded_product(whole[start : start + self._batch_samples]))
         if self._filled:
-            self._open_row[: self._filled] = samples
+            self._open_row[: self._filled] = samples[len(whole) :]
         return products
 
-    def _load(self, samples: NDArray[Any], loaded: int) -> int:
-        """Adds whole rows to those loaded, each half from its outer end inwards. Returns their number."""
-        rows = samples.reshape(-1, *self._open_row.shape).transpose(0, 2, 1)
-        end, half = loaded + len(rows), self._halves.shape[3]
+    def _folded_product(self, samples: NDArray[Any]) -> Complexes:
+        """Of whole rows: first their sums' products, then their differences'."""
+        count = len(samples) // self._decimation
+        order = _folding_order(self._decimation, count)
+        work = self._work[: order.size // 2 * 3 * samples.shape[1]].reshape(3, order.shape[1], -1)
         # Reordering and converting are quicker one after the other than at once.
-        self._halves[:, loaded:end] = np.array([rows[..., :half], rows[..., : -half - 1 : -1]])
-        return end
-
-    def _folded_product(self, count: int) -> Complexes:
-        halves = self._halves[:, :count].reshape(2, -1, self._halves.shape[3])
-        sums, differences = halves
-        sums += differences  # in place, to stay in the cache
-        differences *= -2
-        differences += sums
+        work[1:] = samples.take(order, axis=0, mode="clip").reshape(work[1:].shape)
+        np.add(work[1], work[2], out=work[0])
+        np.subtract(work[1], work[2], out=work[1])
         self._next_row += count
-        product: Complexes = (halves @ self._tables).view(self._complex)
+        product: Complexes = (work[:2].transpose(0, 2, 1) @ self._tables).view(self._complex)
         return product.reshape(2, count, *self._products.shape[2:])
+
+
+def _on_cache_line(size: int, dtype: type[np.floating[Any]]) -> NDArray[Any]:
+    """NumPy aligns to less, and then every wide load straddles two lines."""
+    spare = np.empty(size + _CACHE_LINE_BYTES, dtype)
+    return spare[-spare.ctypes.data % _CACHE_LINE_BYTES // spare.itemsize :]
+
+
+@lru_cache(maxsize=8)
+def _folding_order(decimation: int, rows: int) -> NDArray[np.intp]:
+    """Each row's halves, from their outer ends inwards, shape (2, samples, rows)."""
+    inwards = np.arange((decimation + 1) // 2)
+    return np.add.outer([inwards, decimation - 1 - inwards], decimation * np.arange(rows))
 
 
 def _folded_tables(taps: Complexes, decimation: int) -> Floats:
