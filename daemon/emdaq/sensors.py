@@ -1,6 +1,8 @@
 """Keeps a sensor open and hands its measurements to the systems that use it."""
 
+import asyncio
 import time
+from collections import deque
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Protocol
@@ -11,6 +13,7 @@ from emdaq.mqtt.messages import Gnss
 from emdaq.tasks import Backoff
 from emdaq_drivers.roles import DeviceError, Measurement, Sensor
 
+LISTEN_S = 0.2
 STALE_FIX_S = 3.0
 
 
@@ -48,20 +51,32 @@ class LastFix:
 
 async def follow_sensor(sensor: Device[Sensor], users: Sequence[SensorUser], clock: StationClock) -> None:
     """A lost sensor is a warning and not a fault: the measurements go on without it."""
-    retry = Backoff(0.2, 5.0)
+    retry, loop = Backoff(0.2, 5.0), asyncio.get_running_loop()
+    arrived: deque[tuple[Measurement, float]] = deque()
+
+    def hand_out() -> None:
+        while arrived:
+            retry.succeeded()
+            _hand_out(sensor.name, *arrived.popleft(), users, clock)
+
+    def listen(driver: Sensor) -> None:
+        """Never waits for the event loop: behind a busy one, measurements would pile up and be timed late."""
+        until = time.monotonic() + LISTEN_S
+        while time.monotonic() < until and (measurement := driver.read()):
+            arrived.append((measurement, time.monotonic()))
+            if len(arrived) == 1:  # waking the loop gives up the interpreter, for milliseconds
+                loop.call_soon_threadsafe(hand_out)
+
     try:
         while True:
             try:
-                measurement, arrived_s = await sensor.call(lambda driver: (driver.read(), time.monotonic()))
+                await sensor.call(listen)
+                hand_out()  # what an error in a callback has left
             except DeviceError as error:
                 for user in users:
                     user.set_condition(sensor.name, f"sensor lost: {error}")
                 await sensor.close()
                 await retry.wait()
-                continue
-            if measurement:
-                retry.succeeded()
-                _hand_out(sensor.name, measurement, arrived_s, users, clock)
     finally:
         await sensor.close()
 

@@ -1,12 +1,17 @@
 """A measurement belongs to the sample of its arrival, however long it then waits."""
 
 import asyncio
+import threading
+import time
 from types import SimpleNamespace
 
 import pytest
 
 from emdaq import run as run_module
+from emdaq import sensors
+from emdaq.clock import StationClock
 from emdaq.device import Device
+from emdaq.tasks import first_to_end
 from emdaq_drivers.roles import Identity, Measurement
 from tests.waiting import eventually
 
@@ -27,3 +32,25 @@ async def test_time_in_the_queue_does_not_count(monkeypatch, speed):
     await eventually(lambda: len(events) == 3)
     timing.cancel()
     assert [event.index for event in events[1:]] == pytest.approx([110.2 * speed, 137.7 * speed], abs=1)
+
+
+async def test_a_busy_event_loop_does_not_delay_the_timing_of_measurements(monkeypatch):
+    monkeypatch.setattr(sensors, "LISTEN_S", 60)
+    waiting = [Measurement("altitude", {"height_m": height_m}) for height_m in range(500)]
+    all_read, heard, freed_s = threading.Event(), [], []
+
+    def measured(sensor, measurement, arrived_s):
+        if not freed_s:
+            all_read.wait(10)  # holds the loop up
+            freed_s.append(time.monotonic())
+        heard.append((measurement.values["height_m"], arrived_s <= freed_s[0]))
+
+    driver = SimpleNamespace(
+        open=lambda: Identity("", "laser"),
+        close=lambda: None,
+        read=lambda: waiting.pop(0) if waiting else all_read.set(),
+    )
+    user = SimpleNamespace(measured=measured, set_condition=lambda *_: None)
+    following = sensors.follow_sensor(Device("laser", "mock", driver), [user], StationClock())
+    await first_to_end(following, eventually(lambda: len(heard) == 500))
+    assert heard == [(height_m, True) for height_m in range(500)]
