@@ -87,6 +87,18 @@ def test_a_file_cut_at_any_byte_keeps_all_that_was_synced(tmp_path):
         assert numbers(tmp_path) == [n for n, end in enumerate(ends) if end.offset <= size]
 
 
+def test_a_chunk_that_is_still_being_written_is_not_called_damaged(tmp_path, caplog):
+    ends = write(tmp_path, 2)
+    (path,) = tmp_path.iterdir()
+    whole = path.read_bytes()
+    path.write_bytes(whole[: ends[1].offset - 5])
+    chunks = read_log(tmp_path, "results")
+    next(chunks)
+    path.write_bytes(whole)
+    assert [entries for entries, _ in chunks] == [[(Topic.RESULTS, b"0")]]
+    assert not caplog.records
+
+
 def test_damage_at_any_byte_costs_one_chunk_and_is_reported(tmp_path, caplog):
     ends = write(tmp_path, 3)
     (path,) = tmp_path.iterdir()

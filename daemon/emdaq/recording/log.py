@@ -1,6 +1,7 @@
 """An append-only series of MCAP files that can be read whatever byte it was cut at."""
 
 import logging
+import os
 import re
 import struct
 import zlib
@@ -101,11 +102,11 @@ def read_log(
         offset = start.offset if number == start.file_number else 0
         size = end.offset if end and number == end.file_number else path.stat().st_size
         with path.open("rb") as file:
-            for entries, after in _read_file(file, max(offset, len(OPENING)), size):
+            for entries, after in _read_file(file, max(offset, len(OPENING)), size, may_grow=end is None):
                 yield entries, Position(number, after)
 
 
-def _read_file(file: BinaryIO, offset: int, size: int) -> Iterator[tuple[list[Entry], int]]:
+def _read_file(file: BinaryIO, offset: int, size: int, may_grow: bool) -> Iterator[tuple[list[Entry], int]]:
     # mcap's own readers stop at the first fault, so chunks are found here and only unpacked there.
     while offset < size:
         if (records := _chunk_at(file, offset, size)) is not None:
@@ -117,6 +118,8 @@ def _read_file(file: BinaryIO, offset: int, size: int) -> Iterator[tuple[list[En
         if file.read(len(_DATA_END)) == _DATA_END:
             return
         resume = _next_chunk(file, offset + 1, size)
+        if resume == size and may_grow and os.fstat(file.fileno()).st_size > size:
+            return  # the daemon was in the middle of this chunk
         log.warning("%s: bytes %d to %d are damaged or cut off, and were skipped", file.name, offset, resume)
         offset = resume
 

@@ -17,6 +17,7 @@ from mcap.records import Channel, ChunkIndex, DataEnd, Footer, Header, McapRecor
 from mcap.writer import MCAP0_MAGIC
 
 CHUNK_BYTES = 1 << 20
+SMALL_BYTES = 1 << 16
 RECORD_HEAD_BYTES = 9
 # Opcode, length, first and last time, size, CRC, length of the compression's name, size again.
 CHUNK_HEAD = struct.Struct("<BQQQQIIQ")
@@ -96,10 +97,11 @@ class McapFile:
         for part in parts:
             crc = zlib.crc32(part, crc)
         length = CHUNK_HEAD.size + size
-        self._file.write(
-            CHUNK_HEAD.pack(Opcode.CHUNK, length - RECORD_HEAD_BYTES, *span_ns, size, crc, 0, size)
+        parts.insert(
+            0, CHUNK_HEAD.pack(Opcode.CHUNK, length - RECORD_HEAD_BYTES, *span_ns, size, crc, 0, size)
         )
-        self._file.writelines(parts)
+        # Small messages go in one write, so that a reader beside the daemon seldom meets half a chunk.
+        self._file.writelines(parts if max(map(len, parts)) > SMALL_BYTES else [b"".join(parts)])
         self._written_bytes = self._file.tell()  # not a sum, as an earlier write may have failed half-way
         entry = ChunkIndex(
             chunk_length=length,
