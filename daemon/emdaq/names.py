@@ -11,7 +11,7 @@ def checked_name(name: str) -> str:
     if not _NAME.fullmatch(name):
         raise ValueError(
             f"{name!r} cannot be a name; use up to 63 letters, digits, '-', '_' and '.', "
-            "starting with a letter or digit"
+            "starting with a letter or digit and not ending in '.'"
         )
     if len(name.encode()) > MAX_BYTES:
         raise ValueError(f"{name!r} cannot be a name, as it has over {MAX_BYTES} bytes in UTF-8; shorten it")
