@@ -24,6 +24,7 @@ from emdaq_dsp.stream import Block, Event, StreamFormat
 SYNC_INTERVAL_S = 0.5
 SYNC_BYTES = 4 << 20
 """More than this at once would keep the disk from the results for too long."""
+QUEUE_BYTES = 64 << 20
 RECORDER_LAG_S = 0.5
 """Of samples: enough for a sync of the raw log, which then holds no result up."""
 PACED_LEAD_S = 0.5
@@ -73,7 +74,8 @@ class Acquisition:
             raise
         self._storing = threading.Lock()  # models come from the inverter's thread
         self._models = subscribe(self._keep)
-        self._to_record, self._to_process = Backlog(), Backlog()
+        # The two hold the same blocks while the disk stalls, and the processor then needs room to catch up.
+        self._to_record, self._to_process = Backlog(QUEUE_BYTES), Backlog(2 * QUEUE_BYTES)
         self._recorded = Recorded(RECORDER_LAG_S * stream.rate_hz)
         self._order = threading.Lock()
         self._end = self._processed = 0
@@ -156,7 +158,11 @@ class Acquisition:
             self._to_process.put(item)
 
     def _record(self) -> None:
-        with contextlib.closing(self._raw), contextlib.closing(self._recorded):
+        with contextlib.closing(self._recorded):  # after its error is told, as the first told is the reason
+            self._guarded(self._write_raw)
+
+    def _write_raw(self) -> None:
+        with contextlib.closing(self._raw):
             sync_at, unsynced_bytes = time.monotonic() + SYNC_INTERVAL_S, 0
             while True:
                 with contextlib.suppress(queue.Empty):

@@ -5,24 +5,25 @@ import threading
 
 from emdaq_dsp.stream import Block, Event
 
-QUEUE_BYTES = 64 << 20
+LONG_BYTES = 8 << 20
 _ITEM_OVERHEAD_BYTES = 500
 
 
 class Backlog:
     """A queue whose size is counted in bytes. None ends it."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit_bytes: int) -> None:
+        self._limit_bytes = limit_bytes
         self._items: queue.SimpleQueue[Block | Event | None] = queue.SimpleQueue()
         self._bytes_in = self._bytes_out = 0  # each is written by one thread at a time
 
     @property
     def full(self) -> bool:
-        return self._bytes_in - self._bytes_out > QUEUE_BYTES
+        return self._bytes_in - self._bytes_out > self._limit_bytes
 
     @property
     def long(self) -> bool:
-        return self._bytes_in - self._bytes_out > QUEUE_BYTES / 8
+        return self._bytes_in - self._bytes_out > LONG_BYTES
 
     def put(self, item: Block | Event | None) -> None:
         self._bytes_in += self._size(item)

@@ -21,6 +21,16 @@ class Unfinished(BaseModel):
     done: int = 0
     site: str | None = None
     """The one that is due next."""
+    flight: str | None = None
+
+    @property
+    def where(self) -> str | None:
+        """In words; None if there is nothing to take up but its name."""
+        if self.site:
+            return f"at site {self.site}"
+        if self.done:
+            return f"after {self.done}"
+        return self.flight and f"in flight {self.flight}"
 
 
 class _Remembered(BaseModel):

@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from emdaq.formats.toml import validated
-from emdaq.methods import method_of
+from emdaq.methods import EVERY_METHODS_RESULTS, method_of
 from emdaq.processing import Report
 from emdaq.recording.runs import readable_runs, stored_results
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.inversion.results import Model
 from emdaq_dsp.messages import Result
 
 
@@ -25,7 +24,7 @@ def current_results(folder: Path, report: Report) -> Iterator[Result]:
         counts = [_note_revisions(run, replaced) for run, _ in runs]
         for done, ((run, header), count) in enumerate(zip(runs, counts, strict=True)):
             report(done, len(runs))
-            outputs = (*method_of(header.settings, run).outputs, Model)
+            outputs = (*method_of(header.settings, run).outputs, *EVERY_METHODS_RESULTS)
             models = {m.model_fields["type"].default: m for m in outputs if issubclass(m, Result)}
             for table in _standing(run, count, replaced):
                 if table["type"] not in models:

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from typing import Any, Generic, TypeVar
 
-from emdaq.driver_contract import DriverFault
 from emdaq_drivers.roles import DeviceError, Driver, Identity, SourceTripped
 
 Role = TypeVar("Role", bound=Driver, covariant=True)
@@ -51,10 +50,9 @@ class Device(Generic[Role]):
             raise kind(f"{self.name}: {error}") from error
 
     def _open(self) -> Identity:
+        """A driver that forgets to say who it is must still be able to switch off."""
         identity = self.driver.open()
-        if not isinstance(identity, Identity):
-            raise DriverFault(self.driver, "open must return an Identity")
-        return identity
+        return identity if isinstance(identity, Identity) else Identity("unknown", self.driver_name)
 
     def _close(self) -> None:
         self.identity = None

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from emdaq.device import Device
-from emdaq.driver_contract import read_block, start_stream
+from emdaq.driver_contract import DriverFault, read_block, start_stream
 from emdaq_drivers.roles import DeviceError, Digitiser, EndOfStream
 from emdaq_dsp.monitor import Monitor, Scope
 from emdaq_dsp.settings import Settings, named_channels
@@ -67,5 +67,5 @@ class IdleMonitor:
                     for monitor in await self._digitiser.call(read):
                         self._show(monitor)
             await self._digitiser.call(lambda digitiser: digitiser.stop())
-        except DeviceError:
-            await self._digitiser.close()  # the next request or run connects afresh, and reports it
+        except (DeviceError, DriverFault):
+            await self._digitiser.close()  # the next run connects afresh, and reports it

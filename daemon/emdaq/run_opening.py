@@ -75,4 +75,6 @@ async def open_run(
         raise
     if resumes:
         run.acquisition.note(Event("gap", 0, {"after_run": resumes.run}))
+        if resumes.flight:
+            run.mark_by_crew("flight", resumes.flight, 0)
     return run, folder

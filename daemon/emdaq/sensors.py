@@ -1,6 +1,7 @@
 """Keeps a sensor open and hands its measurements to the systems that use it."""
 
 import asyncio
+import threading
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -11,9 +12,8 @@ from emdaq.clock import StationClock
 from emdaq.device import Device
 from emdaq.mqtt.messages import Gnss
 from emdaq.tasks import Backoff
-from emdaq_drivers.roles import DeviceError, Measurement, Sensor
+from emdaq_drivers.roles import DeviceError, Digitiser, Measurement, Sensor, Source, Switch
 
-LISTEN_S = 0.2
 STALE_FIX_S = 3.0
 
 
@@ -53,32 +53,42 @@ async def follow_sensor(sensor: Device[Sensor], users: Sequence[SensorUser], clo
     """A lost sensor is a warning and not a fault: the measurements go on without it."""
     retry, loop = Backoff(0.2, 5.0), asyncio.get_running_loop()
     arrived: deque[tuple[Measurement, float]] = deque()
+    ended = threading.Event()
 
     def hand_out() -> None:
+        retry.succeeded()
         while arrived:
-            retry.succeeded()
-            _hand_out(sensor.name, *arrived.popleft(), users, clock)
+            try:
+                _hand_out(sensor.name, *arrived.popleft(), users, clock)
+            except Exception as error:  # anyone's driver may have made it
+                _tell(users, sensor.name, f"{sensor.name} gave a measurement that cannot be used: {error}")
 
     def listen(driver: Sensor) -> None:
         """Never waits for the event loop: behind a busy one, measurements would pile up and be timed late."""
-        until = time.monotonic() + LISTEN_S
-        while time.monotonic() < until and (measurement := driver.read()):
-            arrived.append((measurement, time.monotonic()))
-            if len(arrived) == 1:  # waking the loop gives up the interpreter, for milliseconds
-                loop.call_soon_threadsafe(hand_out)
+        while not ended.is_set():
+            if measurement := driver.read():
+                arrived.append((measurement, time.monotonic()))
+                if len(arrived) == 1:  # waking the loop gives up the interpreter, for milliseconds
+                    loop.call_soon_threadsafe(hand_out)
+            if isinstance(driver, Digitiser | Source | Switch):
+                return  # its other commands need this thread
 
     try:
         while True:
             try:
                 await sensor.call(listen)
-                hand_out()  # what an error in a callback has left
             except DeviceError as error:
-                for user in users:
-                    user.set_condition(sensor.name, f"sensor lost: {error}")
+                _tell(users, sensor.name, f"sensor lost: {error}")
                 await sensor.close()
                 await retry.wait()
     finally:
+        ended.set()
         await sensor.close()
+
+
+def _tell(users: Sequence[SensorUser], name: str, warning: str | None) -> None:
+    for user in users:
+        user.set_condition(name, warning)
 
 
 def _hand_out(
@@ -88,6 +98,6 @@ def _hand_out(
     if is_position and isinstance(time_utc := measurement.values.get("time_utc"), str):
         clock.hear(datetime.fromisoformat(time_utc))
     no_fix = is_position and measurement.values.get("latitude_deg") is None
+    _tell(users, name, f"{name} has no fix; give its antenna a clear sky" if no_fix else None)
     for user in users:
-        user.set_condition(name, f"{name} has no fix; give its antenna a clear sky" if no_fix else None)
         user.measured(name, measurement, arrived_s)

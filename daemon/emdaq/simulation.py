@@ -114,6 +114,9 @@ async def run_simulators(
     async with simulation.running() as station:
         write_station(path, {**station, "mqtt": {"broker": broker} if broker else {}})
         log.info("simulating %s; in another terminal, run: emdaq run %s", ", ".join(simulation.scenes), path)
+        log.info(
+            "the simulated crew moves the sensors only if that daemon uses %s; else give --broker", address
+        )
         await first_to_end(simulation.crew(address, answers=False), stop.wait())
     return not simulation.world.unsafe_acts
 

@@ -227,6 +227,8 @@ class System:
         if run is None or run is not self._news.run:
             raise Refusal("the run has ended")
         run.mark_by_crew(mark, name, now)
+        if unfinished := self._memory.unfinished:
+            self._memory.remember(unfinished.model_copy(update={"flight": run.flight}))
         self._news.publish_state()
 
     async def _show_samples(self) -> None:
@@ -281,9 +283,9 @@ class System:
         return unfinished if unfinished and unfinished.plan == plan_digest(self._parts) else None
 
     def _what_start_does(self) -> str | None:
-        if (unfinished := self._resumable()) and (unfinished.done or unfinished.site):
-            where = f"at site {unfinished.site}" if unfinished.site else f"after {unfinished.done}"
-            return f"{unfinished.run} broke off {where}; start resumes it, stop drops it"
+        unfinished = self._resumable()
+        if unfinished and unfinished.where:
+            return f"{unfinished.run} broke off {unfinished.where}; start resumes it, stop drops it"
         return None
 
     # What the system does unasked.

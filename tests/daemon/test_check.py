@@ -83,7 +83,6 @@ async def test_the_manuals_digitiser_works_even_if_it_fills_one_buffer_again(wit
         (giving(lambda block: replace(block, start=0)), "ran backwards"),
         (giving(lambda block: replace(block, format=StreamFormat.uniform(5, 1))), "only in its scales"),
         ({"start": lambda self: None}, "must return a StreamFormat"),
-        ({"open": lambda self: None}, "must return an Identity"),
     ],
 )
 async def test_a_faulty_driver_is_named_and_spoils_no_recording(with_driver, capsys, methods, cause):
@@ -95,6 +94,21 @@ async def test_a_faulty_driver_is_named_and_spoils_no_recording(with_driver, cap
             await rig.send(verb)
         await eventually(lambda: any(cause in (state["reason"] or "") for state in rig.on("/state")))
     assert not run_folders(rig.data_dir) or rig.reprocessed() == []
+
+
+async def test_a_driver_that_gives_no_identity_still_works(with_driver, capsys):
+    ready, said = await checked(with_driver({"open": lambda self: None}), capsys)
+    assert (ready, "adc: unknown theirs" in said) == (True, True)
+
+
+async def test_a_faulty_driver_under_the_monitor_does_not_spoil_the_shutdown(with_driver):
+    closed = []
+    rig = with_driver(samples(np.ravel) | {"close": lambda self: closed.append(True)})
+    async with rig.running():
+        closed.clear()
+        await rig.do("monitor")
+        await eventually(lambda: closed)
+    assert not run_folders(rig.data_dir)
 
 
 def test_a_driver_that_lacks_parts_is_refused(with_driver):

@@ -7,6 +7,7 @@ import pytest
 
 from emdaq.export import export
 from emdaq.export.csv_table import write_csv
+from emdaq.export.edi import write_edi
 from emdaq.export.usf import write_usf
 from emdaq.processing import process
 from emdaq.recording.log import LogWriter, Topic
@@ -17,6 +18,8 @@ from emdaq_dsp.mmr.results import MmrDifference
 from emdaq_dsp.tem.sounding import make_sounding
 from emdaq_dsp.tem.survey import Geometry
 from tests.daemon import tem_samples as samples
+from tests.daemon.test_invert import EARTH, written
+from tests.dsp.soundings import rmt, tem
 from tests.dsp.tem_decays import changed, gated, segment
 from tests.programs import emdaq, refusal
 
@@ -67,6 +70,13 @@ def test_our_own_sounding_comes_back_from_usf(tmp_path):
     (back,) = process(tmp_path / "a.usf", None)
     assert_same(back, first)
     assert (back.site, back.segments[1].transients) == ("Brücke", 768)
+
+
+def test_a_sounding_that_was_cut_off_says_so_in_its_name(tmp_path):
+    for suffix, write, make in (("usf", write_usf, tem), ("edi", write_edi, rmt)):
+        cut_off = make(EARTH, site="S05").model_copy(update={"flags": ["incomplete"]})
+        (back,) = process(written(tmp_path / f"a.{suffix}", write, cut_off), None)
+        assert back.site == "S05-incomplete"
 
 
 def test_csv_has_a_row_for_each_gate_and_no_formulas(tmp_path):

@@ -34,9 +34,8 @@ async def test_time_in_the_queue_does_not_count(monkeypatch, speed):
     assert [event.index for event in events[1:]] == pytest.approx([110.2 * speed, 137.7 * speed], abs=1)
 
 
-async def test_a_busy_event_loop_does_not_delay_the_timing_of_measurements(monkeypatch):
-    monkeypatch.setattr(sensors, "LISTEN_S", 60)
-    waiting = [Measurement("altitude", {"height_m": height_m}) for height_m in range(500)]
+async def test_a_busy_event_loop_does_not_delay_the_timing_of_measurements():
+    waiting = [m for height_m in range(500) for m in (None, Measurement("altitude", {"height_m": height_m}))]
     all_read, heard, freed_s = threading.Event(), [], []
 
     def measured(sensor, measurement, arrived_s):
@@ -54,3 +53,14 @@ async def test_a_busy_event_loop_does_not_delay_the_timing_of_measurements(monke
     following = sensors.follow_sensor(Device("laser", "mock", driver), [user], StationClock())
     await first_to_end(following, eventually(lambda: len(heard) == 500))
     assert heard == [(height_m, True) for height_m in range(500)]
+
+
+async def test_a_measurement_that_cannot_be_used_is_a_warning():
+    given, warnings = iter([Measurement("position", {"time_utc": "noon"})]), []
+    driver = SimpleNamespace(
+        open=lambda: Identity("", "gnss"), close=lambda: None, read=lambda: next(given, None)
+    )
+    user = SimpleNamespace(set_condition=lambda key, warning: warnings.append(warning))
+    following = sensors.follow_sensor(Device("gnss", "mock", driver), [user], StationClock())
+    await first_to_end(following, eventually(lambda: warnings))
+    assert "cannot be used: Invalid isoformat string: 'noon'" in warnings[0]

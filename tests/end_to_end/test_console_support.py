@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from emdaq.current_results import current_results
 from emdaq.recording.runs import read_header, run_folders
 from emdaq_dsp.monitor import Scope
 from emdaq_dsp.stream import Block, StreamFormat
@@ -39,6 +40,7 @@ async def test_samples_are_shown_between_runs_and_a_note_is_stored_and_replayed(
         await rig.do("replay")
         (replay,) = await eventually(lambda: rig.on("mmr/replay"))
     assert (replay["results"], replay["last"]) == ([note], True)
+    assert next(current_results(rig.data_dir, lambda *_: None)).text == note["text"]
 
 
 async def test_a_preset_chosen_at_start_changes_the_segments_but_not_the_loop(bench, tmp_path):

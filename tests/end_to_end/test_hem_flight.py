@@ -2,13 +2,17 @@
 
 import asyncio
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from emdaq.recording.runs import run_folders, stored_stream
+from emdaq.export import export
+from emdaq.methods import method_named
+from emdaq.recording.runs import read_header, run_folders, stored_stream
 from emdaq.station_file import load_station
 from emdaq_dsp.errors import InputError
+from emdaq_dsp.messages import Result
 from emdaq_dsp.stream import Event
 from emdaq_simulators.scenes import hem
 from tests.programs import EMDAQ, background, emdaq, refusal
@@ -168,6 +172,38 @@ def test_the_transmitters_stop_by_themselves_when_the_daemon_is_killed(rig, tmp_
     assert last.end_s <= rig.world.now_s() + 5.1
     rig.world.speed = 100
     wait_until(lambda: not circuit.energised)
+
+
+async def test_a_resumed_flight_keeps_its_name_and_exports_around_a_note(rig, monkeypatch):
+    monkeypatch.setattr(rig.scene, "marks", lambda: (None, None))
+    async with rig.running():
+        await rig.do("arm", "start")
+        assert (await rig.send("flight", name="F12")).ok
+        assert (await rig.send("note", text="rain")).ok
+        await rig.do("estop", "reset")
+        await eventually(lambda: "broke off in flight F12" in (rig.state.reason or ""))
+        await rig.do("arm", "start")
+        await eventually(lambda: any(s["run"].startswith("0002") for s in rig.on("hem.sample")))
+    assert {s.get("flight") for s in rig.stored("hem.sample") if s["run"].startswith("0002")} == {"F12"}
+    for name in ("day.csv", "day.xyz"):
+        count, _ = export(rig.data_dir, None, rig.folder / name, None, False, lambda *_: None)
+        assert count == len(finals(rig.stored("hem.sample")))
+
+
+def test_a_flight_whose_raw_data_ends_early_gives_no_stored_id_to_another_result():
+    (run,) = run_folders(Path(__file__).parents[1] / "fixtures" / "format-1" / "hem")
+    items, method = list(stored_stream(run)), method_named("hem")
+    blocks = [item for item in items if not isinstance(item, Event)]
+
+    def processor_after(fed):
+        processor = method.new_processor(method.settings(read_header(run).settings, run), blocks[0].format)
+        return processor, [output for block in fed for output in processor.feed(block)]
+
+    _, published = processor_after(blocks)
+    cut, _ = processor_after([block for block in blocks if block.end < blocks[-1].end - 40])
+    finished = {output.id for output in cut.finish()}
+    assert finished
+    assert not finished & {output.id for output in published if isinstance(output, Result)}
 
 
 async def test_any_system_takes_marks_from_the_command_line(bench, tmp_path):

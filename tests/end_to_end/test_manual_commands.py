@@ -63,7 +63,7 @@ def store(data_dir, method, result):
 
 
 def test_no_page_with_commands_is_left_out():
-    here = {"README", "hem-files", "inversion", "rmt-files", *GUIDES}
+    here = {"README", "hem-files", "inversion", "rmt-files", "tem-files", *GUIDES}
     # The deployment's need root and a vehicle; tests/field/test_deploy.py runs its script and its logins.
     assert {page.stem for page in PAGES if command_lines(page)} == here | {"deployment"}
 
@@ -106,6 +106,20 @@ def test_rmt_files(tmp_path):
     assert types_in(printed[0]) == ["rmt.sounding"]
     assert ">ZXYR" in (tmp_path / "line1.edi").read_text()
     assert "rmt.sounding" in (tmp_path / "line1.csv").read_text("utf-8")
+
+
+def test_tem_files(tmp_path):
+    files = {
+        "line.AVG": tem_samples.zonge(),
+        "site.usf": tem_samples.walktem(),
+        "survey.tem": tem_samples.temfast(),
+    }
+    for name, text in (files | {"ramp.toml": "[transmitter]\nramp_off_s = 2e-5\n"}).items():
+        (tmp_path / name).write_text(text)
+    line, site, _ = (typed(line, tmp_path) for line, _ in command_lines(DOCS / "tem-files.md"))
+    assert types_in(line) == ["tem.sounding"] * 2
+    assert json.loads(site)["ramp_off_s"] == 2e-5
+    assert (tmp_path / "survey.usf").read_text().count("SOUNDING_NAME") == 2
 
 
 def test_inversion(tmp_path):

@@ -12,7 +12,7 @@ import typer
 from emdaq.device import Device
 from emdaq.driver_contract import read_block, start_stream
 from emdaq.procedures.gain import SetsGains, gain_steps, require_gain
-from emdaq.recording.lock import unclaimed
+from emdaq.recording.lock import require_unclaimed
 from emdaq.station_file import Station, SystemParts
 from emdaq_drivers.roles import DeviceError, Digitiser, Driver, EndOfStream, Sensor, Source, Switch
 from emdaq_dsp.errors import InputError
@@ -32,15 +32,15 @@ class _Findings:
 async def check_station(station: Station) -> bool:
     """Prints a line for each device. Returns whether the station is ready."""
     ready = True
-    with unclaimed(station.data_dir):  # greeting a digitiser would end a running daemon's stream
-        for name, parts in station.systems.items():
-            typer.echo(f"{name} ({parts.method.name})")
-            devices = [*parts.devices, *parts.sensors]
-            for found in await asyncio.gather(*(_greet(device, parts) for device in devices)):
-                typer.echo(f"  {'ok    ' if found.sound else 'FAILED'} {'; '.join(found.words)}")
-                ready &= found.sound
-            for warning in _warnings(parts):
-                typer.echo(f"  warning: {warning}")
+    require_unclaimed(station.data_dir)  # greeting a digitiser would end a running daemon's stream
+    for name, parts in station.systems.items():
+        typer.echo(f"{name} ({parts.method.name})")
+        devices = [*parts.devices, *parts.sensors]
+        for found in await asyncio.gather(*(_greet(device, parts) for device in devices)):
+            typer.echo(f"  {'ok    ' if found.sound else 'FAILED'} {'; '.join(found.words)}")
+            ready &= found.sound
+        for warning in _warnings(parts):
+            typer.echo(f"  warning: {warning}")
     for name in station.unused_devices:
         typer.echo(f"warning: no system uses device {name}")
     return ready

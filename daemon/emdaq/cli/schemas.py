@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from emdaq.methods import NAMES, method_named
+from emdaq.methods import EVERY_METHODS_RESULTS, NAMES, method_named
 from emdaq.mqtt.messages import Command, Replay, Reply, Status, SystemState
-from emdaq_dsp.inversion.results import Model
 from emdaq_dsp.messages import Message, Result
 from emdaq_dsp.monitor import Monitor
-from emdaq_dsp.notes import Note
 
 
 def message_schemas() -> dict[str, dict[str, Any]]:
@@ -18,12 +16,10 @@ def message_schemas() -> dict[str, dict[str, Any]]:
         "command": Command,
         "reply": Reply,
         "replay": Replay,
-        "note": Note,
         "preview.monitor": Monitor,
-        "model": Model,
     }
     for name in NAMES:
-        for model in method_named(name).outputs:
+        for model in (*EVERY_METHODS_RESULTS, *method_named(name).outputs):
             if issubclass(model, Result):
                 models[model.model_fields["type"].default] = model
             else:

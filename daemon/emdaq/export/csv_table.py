@@ -6,13 +6,14 @@ from typing import Any, TextIO
 from emdaq.export.rows import is_missing, spooled
 from emdaq_dsp.hem.results import HemCalibration, HemLine, HemZero
 from emdaq_dsp.messages import Result
+from emdaq_dsp.notes import Note
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def lack_of_row(result: Result) -> str | None:
-    """Among a flight's samples, other programs would take these for samples too."""
-    return result.type if isinstance(result, HemCalibration | HemLine | HemZero) else None
+    """Among the measurements, other programs would take these for measurements too."""
+    return result.type if isinstance(result, HemCalibration | HemLine | HemZero | Note) else None
 
 
 def write_csv(results: Iterable[Result], file: TextIO) -> None:

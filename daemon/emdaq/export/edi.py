@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emdaq import __version__
+from emdaq.export.rows import sounding_name
 from emdaq.formats.edi_syntax import EMPTY, OHM_PER_FIELD_UNIT
 from emdaq_dsp.messages import Result
 from emdaq_dsp.rmt.results import RmtSounding
@@ -38,7 +39,7 @@ def _plain(text: str) -> str:
 
 
 def _head(sounding: RmtSounding) -> Iterator[str]:
-    name = _plain(sounding.site or "") or _plain(sounding.id)
+    name = _plain(sounding_name(sounding)) or _plain(sounding.id)
     # Decimal degrees, as some readers lose the sign of -0:30:00.
     place = {"LAT": sounding.latitude_deg, "LONG": sounding.longitude_deg, "ELEV": sounding.elevation_m}
     known = [

@@ -42,6 +42,11 @@ def rows_of(result: Result) -> Iterable[Row]:
     return _rows(_table(result))
 
 
+def sounding_name(sounding: TemSounding | RmtSounding) -> str:
+    """For formats with no flags, where a sounding that was cut off would pass for the one measured anew."""
+    return (sounding.site or sounding.id) + "-incomplete" * ("incomplete" in sounding.flags)
+
+
 def is_missing(value: Any) -> bool:
     return value is None or value == "" or (isinstance(value, float) and not math.isfinite(value))
 

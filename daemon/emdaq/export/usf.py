@@ -8,6 +8,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from emdaq import __version__
+from emdaq.export.rows import sounding_name
 from emdaq_dsp.messages import Result
 from emdaq_dsp.tem.results import Component, TemSounding
 from emdaq_dsp.tem.sounding import UNUSABLE
@@ -61,7 +62,7 @@ def _sounding(sounding: TemSounding, number: int) -> Iterator[str]:
     ]
     keys: dict[str, Any] = {
         "ARRAY": "COINCIDENT LOOP TEM" if geometry.coincident else "FIXED LOOP TEM",
-        "SOUNDING_NAME": sounding.site or sounding.id,
+        "SOUNDING_NAME": sounding_name(sounding),
         "SOUNDING_NUMBER": number,
         **{key: stated.get(key) for key in _KEPT},
         "LOCATION": stated.get("LOCATION"),

@@ -13,6 +13,7 @@ from emdaq_dsp.messages import Result
 
 def write_xyz(results: Iterable[Result], file: TextIO) -> None:
     flown: Counter[str] = Counter()
+    named_a_flight = False
     with spooled(results) as (columns, rows):
         columns = [column for column in columns if column not in ("type", "id")]
         # Other programs split at every blank, even in quotes, which must not shift a number.
@@ -21,8 +22,9 @@ def write_xyz(results: Iterable[Result], file: TextIO) -> None:
         for (_, flight, line), stretch in itertools.groupby(
             rows, lambda row: (row.get("run"), row["flight"], row["line"])
         ):
-            if flight:
-                file.write(f"//Flight {_word(flight)}\n")
+            if flight or named_a_flight:  # a record holds until the next
+                file.write(f"//Flight {_word(flight or '0')}\n")
+                named_a_flight = True
             record = f"Line {_word(line)}" if line else "Random 0"
             # On import, a line would overwrite an earlier one of the same number and version.
             file.write(f"{record}.{flown[record]}\n" if flown[record] else f"{record}\n")

@@ -11,14 +11,17 @@ from typing import Any
 from emdaq.formats.toml import Table, validated
 from emdaq.procedures import Procedure, SystemPlan
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.messages import Output
-from emdaq_dsp.notes import Noted
+from emdaq_dsp.inversion.results import Model
+from emdaq_dsp.messages import Output, Result
+from emdaq_dsp.notes import Note, Noted
 from emdaq_dsp.positions import Located
 from emdaq_dsp.processor import Processor
 from emdaq_dsp.settings import Settings, suggestion
 from emdaq_dsp.stream import StreamFormat
 
 NAMES = ("hem", "lockin", "mmr", "rmt", "tem")
+EVERY_METHODS_RESULTS: tuple[type[Result], ...] = (Note, Model)
+"""What any run may hold besides its method's own outputs."""
 
 
 @dataclass(frozen=True)

@@ -23,16 +23,20 @@ def claimed(data_dir: Path) -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def unclaimed(data_dir: Path) -> Iterator[None]:
+def require_unclaimed(data_dir: Path) -> None:
     """Refuses where a daemon runs. It makes nothing, as what root made would shut the service's user out."""
     existing = next(folder for folder in (data_dir, *data_dir.absolute().parents) if folder.exists())
     if not existing.is_dir():
         raise InputError(f"{data_dir}: cannot be the data directory, as {existing} is a file")
-    with contextlib.ExitStack() as stack:
-        if (path := data_dir / LOCK_FILE).exists():
-            _hold(stack.enter_context(path.open("rb")).fileno(), data_dir, "stop it first")
-        yield
+    try:
+        with (data_dir / LOCK_FILE).open("rb") as file:
+            _hold(file.fileno(), data_dir, "stop it first")
+    except FileNotFoundError:
+        pass
+    except PermissionError:
+        raise InputError(
+            f"{data_dir}: cannot tell whether a daemon runs here; try as its user, or with sudo"
+        ) from None
 
 
 def _hold(descriptor: int, data_dir: Path, cure: str) -> None:

@@ -38,6 +38,7 @@ class Flight:
         self._tallies = {provisional: LineTally(settings.tolerances) for provisional in (True, False)}
         self._line_ids: deque[str] = deque()
         self._count = 0
+        self._id_prefix = ""
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -62,6 +63,8 @@ class Flight:
         return self._finished(items)
 
     def finish(self) -> Iterator[Output]:
+        # A killed daemon may have published a little past its raw data, under the ids that come next.
+        self._id_prefix = "end-" if self._live else ""
         items = self._land()
         for first in range(0, len(items), _BATCH):
             yield from self._finished(items[first : first + _BATCH])
@@ -197,4 +200,4 @@ class Flight:
 
     def _id(self) -> str:
         self._count += 1
-        return str(self._count)
+        return f"{self._id_prefix}{self._count}"
