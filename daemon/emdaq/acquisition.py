@@ -130,7 +130,7 @@ class Acquisition:
                 self._stopping.wait(0.002)
                 continue
             try:
-                block = read_block(self._digitiser.driver, self._stream)
+                block = read_block(self._digitiser.driver, self._stream, self._end)
             except EndOfStream:
                 return self._listener.ended(None)
             except DeviceError as error:
@@ -139,8 +139,6 @@ class Acquisition:
                 self._accept(block)
 
     def _accept(self, block: Block) -> None:
-        if block.start < self._end:
-            raise DeviceError(f"{self._digitiser.name}: its sample index ran backwards")
         with self._order:
             if (lost := block.start - self._end) and not self._digitiser.driver.bursts:
                 self._pass_on(Event("gap", self._end, {"samples": lost}))

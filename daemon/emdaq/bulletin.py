@@ -94,8 +94,7 @@ class Bulletin:
 
     def show_progress(self, progress: Progress, site: str | None) -> None:
         self.progress = progress
-        if unfinished := self._memory.unfinished:
-            self._memory.remember(unfinished.model_copy(update={"done": progress.done, "site": site}))
+        self._memory.amend(done=progress.done, site=site)
         self.publish_state()
 
     def warn(self, warning: str) -> None:

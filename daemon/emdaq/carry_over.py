@@ -67,6 +67,11 @@ class CarryOver:
     def remember(self, unfinished: Unfinished | None) -> None:
         self._change(_Remembered(latched=self.latched, unfinished=unfinished))
 
+    def amend(self, **changes: object) -> None:
+        """Fields of the unfinished survey, if there is one."""
+        if self.unfinished:
+            self.remember(self.unfinished.model_copy(update=changes))
+
     async def saved(self) -> None:
         await asyncio.wrap_future(self._thread.submit(lambda: None))
 

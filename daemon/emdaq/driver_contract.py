@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emdaq_drivers.roles import Digitiser
+from emdaq_drivers.roles import DeviceError, Digitiser
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import Block, StreamFormat
 
@@ -23,7 +23,7 @@ def start_stream(digitiser: Digitiser) -> StreamFormat:
     return stream
 
 
-def read_block(digitiser: Digitiser, stream: StreamFormat) -> Block | None:
+def read_block(digitiser: Digitiser, stream: StreamFormat, last_end: int = 0) -> Block | None:
     """With samples of its own, so that a driver that fills one buffer again cannot change the recording."""
     block = digitiser.read()
     if block is None:
@@ -39,6 +39,8 @@ def read_block(digitiser: Digitiser, stream: StreamFormat) -> Block | None:
         raise DriverFault(digitiser, "a block's format may differ from the stream's only in its scales")
     if not isinstance(block.start, int | np.integer):
         raise DriverFault(digitiser, f"a block's start must be a whole number, not {block.start!r}")
+    if block.start < last_end:
+        raise DeviceError("its sample index ran backwards")
     return Block(int(block.start), samples.astype(samples.dtype.name, order="C"), own)
 
 

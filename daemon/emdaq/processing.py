@@ -23,7 +23,7 @@ from emdaq_dsp.hem.flight import Flight
 from emdaq_dsp.hem.settings import HemSettings
 from emdaq_dsp.messages import Output, Result
 from emdaq_dsp.processor import Processor
-from emdaq_dsp.settings import Channel, Settings
+from emdaq_dsp.settings import Settings, named_channels
 from emdaq_dsp.stream import Block, Event
 
 log = logging.getLogger(__name__)
@@ -58,7 +58,8 @@ def process(
     if isinstance(settings, HemSettings) and settings.table:
         return _table_results(path, settings, report)
     if text:
-        blocks = column_blocks(path, rate_hz, set(_columns(settings)), report)
+        columns = {channel.index for channel in named_channels(settings).values()}
+        blocks = column_blocks(path, rate_hz, columns, report)
     else:
         blocks = _sound_blocks(path, report)
     return _final_results(method, settings, _at_rate(blocks, rate_hz, path), f"{path} with {settings_file}")
@@ -73,16 +74,6 @@ def _recording_settings(table: Table, source: Path) -> tuple[Method, Settings, f
     method = method_of(table, source)
     sampling = {key: table.pop(key) for key in _Sampling.model_fields if key in table}
     return method, method.settings(table, source), validated(_Sampling, sampling, source).sample_rate_hz
-
-
-def _columns(part: object) -> Iterator[int]:
-    if isinstance(part, Channel):
-        yield part.index
-    elif isinstance(part, Settings | dict):
-        yield from _columns(list(dict(part).values()))
-    elif isinstance(part, list | tuple):
-        for item in part:
-            yield from _columns(item)
 
 
 def _at_rate(blocks: Iterable[Block], rate_hz: float | None, path: Path) -> Iterator[Block]:

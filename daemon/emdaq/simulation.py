@@ -19,6 +19,7 @@ from emdaq.formats.toml import Table
 from emdaq.mqtt.address import DEFAULT_PORT, BrokerAddress
 from emdaq.mqtt.messages import State
 from emdaq.mqtt.remote import Remote, connect
+from emdaq.recording.disk import nearest_existing
 from emdaq.tasks import first_to_end
 from emdaq.whole_files import write_whole
 from emdaq_dsp.errors import InputError
@@ -168,8 +169,7 @@ def _spared_mb(data_dir: Path) -> int:
     """The free space that a forgotten demo must leave."""
     from emdaq.station_file import MIN_FREE_MB
 
-    existing = next(folder for folder in (data_dir, *data_dir.absolute().parents) if folder.exists())
-    free_mb = shutil.disk_usage(existing).free / 1e6
+    free_mb = shutil.disk_usage(nearest_existing(data_dir)).free / 1e6
     spared_mb = max(MIN_FREE_MB, round(free_mb / 2))
     log.info(
         "raw data goes to %s, about 10 MB a second with all systems; the demo ends by itself when only "

@@ -227,8 +227,7 @@ class System:
         if run is None or run is not self._news.run:
             raise Refusal("the run has ended")
         run.mark_by_crew(mark, name, now)
-        if unfinished := self._memory.unfinished:
-            self._memory.remember(unfinished.model_copy(update={"flight": run.flight}))
+        self._memory.amend(flight=run.flight)
         self._news.publish_state()
 
     async def _show_samples(self) -> None:

@@ -98,9 +98,7 @@ def _try_reading(digitiser: Digitiser, stream: StreamFormat) -> None:
     deadline, count, end = time.monotonic() + TRIAL_S, 0, 0
     with contextlib.suppress(EndOfStream):
         while count < TRIAL_BLOCKS:
-            if block := read_block(digitiser, stream):
-                if block.start < end:
-                    raise DeviceError("its sample index ran backwards")
+            if block := read_block(digitiser, stream, end):
                 count, end = count + 1, block.end
             elif time.monotonic() > deadline:
                 raise DeviceError(f"it gave no samples for {TRIAL_S:g} s; check its cable and power")

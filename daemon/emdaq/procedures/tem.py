@@ -40,9 +40,9 @@ class TemSurvey:
     def __init__(self, system: SystemPlan) -> None:
         self._method: TemSettings = system.settings
         self.settings = system.procedure_settings(SoundingSettings)
-        gains = (plan.settings.gain for plan in self._method.plans().values())
-        self.fixed_gains = [gain for gain in gains if gain != "auto"]
-        for number, plan in enumerate(self._method.plans().values(), 1):
+        plans = self._method.plans().values()
+        self.fixed_gains = [plan.settings.gain for plan in plans if plan.settings.gain != "auto"]
+        for number, plan in enumerate(plans, 1):
             key = f"settings.segments[{number}].current_a"
             system.require_drive("bipolar", plan.settings.current_a or 0.0, key)
 

@@ -9,6 +9,11 @@ RATE_WINDOW_S = (3.0, 60.0)
 WARN_AT_MINUTES = (5, 30)
 
 
+def nearest_existing(path: Path) -> Path:
+    """Where a data directory that is not there yet would be made."""
+    return next(each for each in (path, *path.absolute().parents) if each.exists())
+
+
 class DiskGauge:
     """The rate is that at which free space falls, so other programs' writing counts too."""
 

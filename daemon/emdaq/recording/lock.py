@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from emdaq.recording.disk import nearest_existing
 from emdaq_dsp.errors import InputError
 
 LOCK_FILE = "emdaq.lock"
@@ -25,7 +26,7 @@ def claimed(data_dir: Path) -> Iterator[None]:
 
 def require_unclaimed(data_dir: Path) -> None:
     """Refuses where a daemon runs. It makes nothing, as what root made would shut the service's user out."""
-    existing = next(folder for folder in (data_dir, *data_dir.absolute().parents) if folder.exists())
+    existing = nearest_existing(data_dir)
     if not existing.is_dir():
         raise InputError(f"{data_dir}: cannot be the data directory, as {existing} is a file")
     try:

@@ -47,10 +47,10 @@ class McapFile:
         self._file = path.open("xb")
         self._file.write(OPENING)
         self._parts: list[Bytes] = [self._channels]
-        self._times_ns: list[int] = []
+        self._waiting: list[tuple[int, int]] = []
+        """The channel and time of each message among the parts."""
         self._span_ns: list[int] = []
         self._counts: Counter[int] = Counter()
-        self._waiting_counts: Counter[int] = Counter()
         self._index: list[bytes] = []
         self._written_bytes = len(OPENING)
         self._waiting_bytes = len(self._channels)
@@ -68,8 +68,7 @@ class McapFile:
         size = _MESSAGE_HEAD.size + sum(map(len, parts))
         head = _MESSAGE_HEAD.pack(Opcode.MESSAGE, size - RECORD_HEAD_BYTES, channel, 0, time_ns, time_ns)
         self._parts += [head, *parts]
-        self._times_ns.append(time_ns)
-        self._waiting_counts[channel] += 1
+        self._waiting.append((channel, time_ns))
         self._waiting_bytes += size
         if self._waiting_bytes >= CHUNK_BYTES:
             self._write_chunk()
@@ -88,11 +87,11 @@ class McapFile:
             self.sync()
 
     def _write_chunk(self) -> None:
-        if not self._times_ns:
+        if not self._waiting:
             return
-        parts, size, span_ns = self._parts, self._waiting_bytes, (min(self._times_ns), max(self._times_ns))
-        self._parts, self._waiting_bytes, self._times_ns = [], 0, []
-        counts, self._waiting_counts = self._waiting_counts, Counter()
+        channels, times_ns = zip(*self._waiting, strict=True)
+        parts, size, span_ns = self._parts, self._waiting_bytes, (min(times_ns), max(times_ns))
+        self._parts, self._waiting_bytes, self._waiting = [], 0, []
         crc = 0
         for part in parts:
             crc = zlib.crc32(part, crc)
@@ -115,7 +114,7 @@ class McapFile:
             uncompressed_size=size,
         )
         self._index.append(_encoded(entry))
-        self._counts += counts
+        self._counts.update(channels)
         self._span_ns = [min([span_ns[0], *self._span_ns]), max([span_ns[1], *self._span_ns])]
 
     def _ending(self) -> bytes:
