@@ -101,10 +101,8 @@ def thermometer():
 
 def test_the_example_driver_works_from_a_package_of_its_own(tmp_path):
     example = ROOT / "examples" / "thermometer"
-    assert (
-        examples(ROOT / "docs" / "writing-a-driver.md", "python")[0]
-        == (example / "emdaq_thermometer.py").read_text()
-    )
+    sensor, _digitiser = examples(ROOT / "docs" / "writing-a-driver.md", "python")  # test_check.py runs that
+    assert sensor == (example / "emdaq_thermometer.py").read_text()
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=example, check=True
     )

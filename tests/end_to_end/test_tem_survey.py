@@ -71,8 +71,9 @@ async def test_soundings_along_a_profile_match_the_earth_and_reprocess_alike(rig
         assert np.median(late) == pytest.approx(1, abs=0.3)
     stacks = [stack for stack in rig.on("preview/stack") if stack["purpose"] == "signal"]
     assert any(not stack["final"] for stack in stacks)
-    assert all(stack["peak_fraction"]["z"] < 1 for stack in stacks)
-    # A few transients' peak depends on the phase of the mains, so each gain is judged by its own probe.
+    assert all(stack["peak_fraction"]["z"] < 0.6 for stack in stacks)
+    assert all(stack["peak_fraction"]["z"] > 0.1 for stack in stacks if stack["segment"] == "low")
+    # The high moment's probe peaks with the phase of the mains, so each gain is also judged by its own probe.
     found = list(probed_peaks_and_gains(rig))
     assert len(found) == 4
     for peak, gain in found:
