@@ -3,17 +3,18 @@
 from pydantic import Field
 
 from emdaq_drivers.roles import SourceLimits
+from emdaq_dsp.bounds import MAX_SECONDS, Amperes, Duty, Volts
 from emdaq_dsp.settings import Settings
 
 
 class Limits(Settings):
-    max_current_a: float = Field(gt=0)
+    max_current_a: Amperes
     """Peak."""
-    max_voltage_v: float = Field(gt=0)
+    max_voltage_v: Volts
     """Peak."""
-    max_duty: float = Field(1.0, gt=0, le=1)
+    max_duty: Duty = 1.0
     """The share of any `duty_window_s` in which the source may be on."""
-    duty_window_s: float = Field(600.0, ge=1)
+    duty_window_s: float = Field(600.0, ge=1, le=MAX_SECONDS)
 
     def within(self, source: SourceLimits) -> "Limits":
         """The limits in force are the lowest of the station's and the device's."""

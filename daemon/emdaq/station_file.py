@@ -21,6 +21,7 @@ from emdaq.procedures import Procedure, SystemPlan
 from emdaq.wiring import Wiring, WiringTable
 from emdaq_drivers.registry import driver_names, load_driver
 from emdaq_drivers.roles import Digitiser, Driver, RelativePath, Sensor, Source, Switch
+from emdaq_dsp.bounds import Entries, OpenTable, PathName, Port, Text
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.inversion.data import METHODS
 from emdaq_dsp.inversion.settings import InversionSettings
@@ -30,9 +31,9 @@ MIN_FREE_MB = 500
 
 
 class MqttTable(Settings):
-    broker: str | None = None
-    embedded_port: int = Field(DEFAULT_PORT, ge=1, le=65535)
-    username: str | None = None
+    broker: Text | None = None
+    embedded_port: Port = DEFAULT_PORT
+    username: Text | None = None
     password_file: RelativePath | None = None
     ca_file: RelativePath | None = None
     cert_file: RelativePath | None = None
@@ -63,29 +64,29 @@ class MqttTable(Settings):
 
 
 class SystemTable(Settings):
-    settings: Table | str
-    digitiser: str
-    source: str | None = None
-    sensors: list[str] = Field(default_factory=list)
-    preset: str | None = None
+    settings: OpenTable | Text
+    digitiser: Text
+    source: Text | None = None
+    sensors: Entries[list[Text]] = Field(default_factory=list)
+    preset: Text | None = None
     limits: Limits | None = None
-    wiring: list[WiringTable] = Field(default_factory=list)
-    procedure: Table = Field(default_factory=dict)
+    wiring: Entries[list[WiringTable]] = Field(default_factory=list)
+    procedure: OpenTable = Field(default_factory=dict)
     autostart: bool = False
 
 
 class StationTable(Settings):
     station: Name
-    data_dir: Path = Path("emdaq-data")
-    rotate_mb: float = Field(256, ge=0.1)
-    min_free_mb: float = Field(MIN_FREE_MB, ge=1)
+    data_dir: PathName = Path("emdaq-data")
+    rotate_mb: float = Field(256, ge=0.1, le=1e9)
+    min_free_mb: float = Field(MIN_FREE_MB, ge=1, le=1e12)
     unattended: bool = False
     lease_s: float = Field(30.0, ge=1, le=3600)
     mqtt: MqttTable = MqttTable()
     console: ConsoleTable = ConsoleTable()
-    inversion: Table = Field(default_factory=dict)
-    devices: dict[Name, Table]
-    systems: dict[Name, SystemTable] = Field(min_length=1)
+    inversion: OpenTable = Field(default_factory=dict)
+    devices: Entries[dict[Name, OpenTable]]
+    systems: Entries[dict[Name, SystemTable]] = Field(min_length=1)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ class KeysightTemSettings(ScpiSettings, Ratings):
     supply_resource: VisaAddress
     """The supply's VISA address; `resource` is the generator's."""
     supply_channel: int = Field(default=1, ge=1, le=3)
-    control_v: float = Field(gt=0, le=10)
+    control_v: float = Field(ge=1e-6, le=10)
     """Peak at the bridge's high-impedance control input."""
 
 

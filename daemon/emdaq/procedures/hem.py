@@ -3,12 +3,11 @@
 import functools
 import math
 
-from pydantic import Field
-
 from emdaq.procedures import SystemPlan
 from emdaq.procedures.listen import ListenSettings
 from emdaq.run import Run
 from emdaq.tasks import first_to_end
+from emdaq_dsp.bounds import Amperes
 from emdaq_dsp.hem import events
 from emdaq_dsp.hem.calibration import BASE_S
 from emdaq_dsp.hem.demodulation import FILTER_OUTPUTS
@@ -28,7 +27,7 @@ STALE_S = 5.0
 
 
 class FlightSettings(ListenSettings):
-    current_a: float | None = Field(None, gt=0)
+    current_a: Amperes | None = None
     """Peak, in the strongest transmitter coil."""
 
 

@@ -1,14 +1,13 @@
 """The procedure of a system that only receives."""
 
-from pydantic import Field
-
 from emdaq.procedures import SystemPlan
 from emdaq.run import Run
+from emdaq_dsp.bounds import Seconds
 from emdaq_dsp.settings import Settings
 
 
 class ListenSettings(Settings):
-    duration_s: float | None = Field(None, gt=0)
+    duration_s: Seconds | None = None
     """Without it, the run lasts until it is stopped or its file ends."""
 
 

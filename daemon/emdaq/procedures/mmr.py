@@ -5,13 +5,14 @@ import functools
 import json
 from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import model_validator
 
 from emdaq.procedures import SystemPlan
 from emdaq.procedures.mmr_plan import PlannedReading, PlanSettings, build_plan
 from emdaq.recording.runs import find_run, stored_results, survey_runs
 from emdaq.run import Run
 from emdaq.safety import TIMER_MARGIN_S
+from emdaq_dsp.bounds import Amperes, CountOrZero, Magnitude, Seconds, SecondsOrZero, Text
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.mmr import events
 from emdaq_dsp.mmr.results import MmrProgress, MmrReading
@@ -19,18 +20,18 @@ from emdaq_dsp.mmr.settings import MmrSettings
 
 
 class SurveySettings(PlanSettings):
-    current_a: PositiveFloat
+    current_a: Amperes
     """Peak."""
     waveform: Literal["sine", "square"] = "sine"
-    signal_s: PositiveFloat = 5.0
+    signal_s: Seconds = 5.0
     """Of each polarity."""
-    settle_s: float = Field(0.1, ge=0)
-    target_error_nt_per_a: PositiveFloat | None = None
-    max_reading_s: PositiveFloat | None = None
+    settle_s: SecondsOrZero = 0.1
+    target_error_nt_per_a: Magnitude | None = None
+    max_reading_s: Seconds | None = None
     """Signal time after which stacking ends."""
-    repeats: int = Field(1, ge=0)
+    repeats: CountOrZero = 1
     """How often a bad reading is measured again."""
-    baseline: str | None = None
+    baseline: Text | None = None
 
     @model_validator(mode="after")
     def _stacking_ends(self) -> Self:

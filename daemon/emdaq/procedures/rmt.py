@@ -5,12 +5,13 @@ import functools
 import math
 from typing import Any, Literal
 
-from pydantic import PositiveFloat, field_validator
+from pydantic import field_validator
 
 from emdaq.procedures import SystemPlan
 from emdaq.procedures.gain import Gains
 from emdaq.procedures.sites import SiteSettings, visit_sites
 from emdaq.run import Run
+from emdaq_dsp.bounds import Entries, Gain, Percent, Seconds, Text
 from emdaq_dsp.rmt import events
 from emdaq_dsp.rmt.results import RmtSounding, RmtStack
 from emdaq_dsp.rmt.settings import RmtSettings
@@ -23,11 +24,11 @@ MAX_RETRIES = 2
 
 
 class SoundingSettings(SiteSettings):
-    duration_s: PositiveFloat = 5.0
+    duration_s: Seconds = 5.0
     """Of samples at each site; with a target, the most."""
-    target_error_percent: PositiveFloat | None = None
+    target_error_percent: Percent | None = None
     """Stop once the median station's resistivity is this good."""
-    gain: Literal["auto"] | PositiveFloat | dict[str, PositiveFloat] = "auto"
+    gain: Literal["auto"] | Gain | Entries[dict[Text, Gain]] = "auto"
     """In a table by channel, those left out are automatic."""
 
     @field_validator("gain", mode="wrap")

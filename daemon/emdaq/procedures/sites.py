@@ -3,14 +3,13 @@
 import re
 from collections.abc import Awaitable, Callable
 
-from pydantic import Field
-
 from emdaq.run import Run
+from emdaq_dsp.bounds import Count
 from emdaq_dsp.settings import Settings
 
 
 class SiteSettings(Settings):
-    soundings: int | None = Field(None, ge=1)
+    soundings: Count | None = None
     """Without it, the run lasts until it is stopped."""
     continuous: bool = False
     """Go straight on to the next sounding, with no prompt."""

@@ -15,6 +15,7 @@ from emdaq.procedures.sites import SiteSettings, visit_sites
 from emdaq.run import Run
 from emdaq.safety import TIMER_MARGIN_S, SafetyError
 from emdaq.tasks import first_to_end
+from emdaq_dsp.bounds import Count
 from emdaq_dsp.tem import events
 from emdaq_dsp.tem.events import Purpose
 from emdaq_dsp.tem.previews import TemStack
@@ -30,9 +31,9 @@ BURST_S = 0.5
 
 
 class SoundingSettings(SiteSettings):
-    cycles: int = Field(1, ge=1)
+    cycles: int = Field(1, ge=1, le=100_000)
     """How often a sounding goes through its segments; more than 1 alternates them."""
-    noise_every: int = Field(1, ge=1)
+    noise_every: Count = 1
     """Noise is measured, and automatic gains are tried afresh, on every so many soundings."""
 
 
