@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from pydantic import PositiveFloat
-
 from emdaq.formats.columns import column_blocks
 from emdaq.formats.hem_table import read_hem_table
 from emdaq.formats.metronix_run import MetronixRun, is_metronix
@@ -18,6 +16,7 @@ from emdaq.formats.toml import OUT_OF_RANGE, Table, overlaid, read_settings, val
 from emdaq.methods import Method, method_of
 from emdaq.recording.runs import RunHeader, readable_runs, stored_stream
 from emdaq_drivers.sound_file import SoundFileReader
+from emdaq_dsp.bounds import Hertz
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.hem.flight import Flight
 from emdaq_dsp.hem.settings import HemSettings
@@ -66,7 +65,7 @@ def process(
 
 
 class _Sampling(Settings):
-    sample_rate_hz: PositiveFloat | None = None
+    sample_rate_hz: Hertz | None = None
 
 
 def _recording_settings(table: Table, source: Path) -> tuple[Method, Settings, float | None]:

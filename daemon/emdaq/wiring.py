@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 from pydantic import Field, model_validator
 
+from emdaq_dsp.bounds import Count, CountOrZero, Entries, Text
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.settings import Settings
 
@@ -12,11 +13,11 @@ from emdaq_dsp.settings import Settings
 class WiringTable(Settings):
     """Consecutive electrodes in one box."""
 
-    switch: str
-    first_electrode: int = Field(ge=1)
-    a_relays: list[int] = Field(min_length=1)
+    switch: Text
+    first_electrode: Count
+    a_relays: Entries[list[CountOrZero]] = Field(min_length=1)
     """For each electrode in turn, the relay that joins it to the source's A terminal."""
-    b_relays: list[int]
+    b_relays: Entries[list[CountOrZero]]
 
     @model_validator(mode="after")
     def _one_relay_each(self) -> Self:

@@ -4,18 +4,17 @@ import contextlib
 import math
 from abc import abstractmethod
 
-from pydantic import Field
-
 from emdaq_drivers.roles import DeviceError, Drive, Source, SourceLimits
+from emdaq_dsp.bounds import Amperes, Duty, Volts
 from emdaq_dsp.settings import Settings
 
 
 class Ratings(Settings):
     """Of the power stage, which a driver cannot read from it. Current and voltage are peak values."""
 
-    max_current_a: float = Field(gt=0)
-    max_voltage_v: float = Field(gt=0)
-    max_duty: float = Field(1.0, gt=0, le=1)
+    max_current_a: Amperes
+    max_voltage_v: Volts
+    max_duty: Duty = 1.0
     """The share of the time for which it may be on."""
 
     def of_a_transmitter(self) -> SourceLimits:

@@ -18,7 +18,7 @@ MAX_BLOCK_SAMPLES = 1 << 18
 
 class FileConfig(Settings):
     path: RelativePath
-    speed: float = Field(default=1.0, gt=0, le=1e9)
+    speed: float = Field(default=1.0, ge=1e-6, le=1e9)
     """Seconds of recording played in each second."""
 
 

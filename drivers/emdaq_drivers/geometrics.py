@@ -2,10 +2,9 @@
 
 import re
 
-from pydantic import Field
-
 from emdaq_drivers.roles import Identity, Measurement
 from emdaq_drivers.talker import Talker, TalkerConfig
+from emdaq_dsp.bounds import Baud
 
 VOLTS_PER_COUNT = 5 / 9999
 MIN_FIELD_NT = 10_000.0
@@ -36,7 +35,7 @@ def _magnetic(field_nt: float, counts: list[bytes]) -> Measurement:
 
 
 class GeometricsConfig(TalkerConfig):
-    baud: int = Field(default=9600, gt=0)
+    baud: Baud = 9600
 
 
 class GeometricsCounter(Talker):

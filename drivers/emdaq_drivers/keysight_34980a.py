@@ -20,7 +20,7 @@ CHANNEL_RUNS: dict[Module, list[tuple[int, int]]] = {
 
 
 class MainframeSettings(ScpiSettings):
-    modules: dict[Annotated[int, Field(ge=1, le=8)], Module] = Field(min_length=1)
+    modules: dict[Annotated[int, Field(ge=1, le=8)], Module] = Field(min_length=1, max_length=8)
     """The module in each slot that carries electrodes, such as {1 = "34932A"}. Others are left alone."""
     settle_s: SettleSeconds = 0.01
 

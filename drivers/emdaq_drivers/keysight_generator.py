@@ -10,6 +10,7 @@ from emdaq_drivers.fail_safe_source import Ratings
 from emdaq_drivers.roles import DeviceError, Drive, SourceLimits
 from emdaq_drivers.scpi import ScpiSettings, Values
 from emdaq_drivers.scpi_source import ScpiSource
+from emdaq_dsp.bounds import Gain
 
 OUTPUT_OHM = 50.0
 MAX_UNLOADED_PEAK_V = 10.0
@@ -21,7 +22,7 @@ _SQUARE_TEXT = ",".join(map(str, SQUARE_POINTS))
 
 
 class GeneratorSettings(ScpiSettings, Ratings):
-    amplifier_a_per_v: float = Field(gt=0)
+    amplifier_a_per_v: Gain
     """Amperes out of the amplifier for each volt at its input."""
     amplifier_input_ohm: float | None = Field(default=None, ge=1, le=10_000)
     """Leave out for a high-impedance input. Saying 50 of such an input doubles the current."""

@@ -15,6 +15,7 @@ from emdaq_drivers.links import TcpLink
 from emdaq_drivers.modbus import ModbusClient, ModbusRefusal
 from emdaq_drivers.roles import DeviceError, Digitiser, Identity
 from emdaq_drivers.silence import READ_WAIT_S, SilenceTimer
+from emdaq_dsp.bounds import MAX_HERTZ, NonEmptyText, Port, Seconds, TimeoutSeconds, Volts
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, StreamFormat
 
@@ -39,21 +40,21 @@ PACKET_S = 0.02
 
 
 class T7Config(Settings):
-    host: str = Field(min_length=1)
-    port: int = Field(default=502, ge=1, le=65535)
-    stream_port: int = Field(default=702, ge=1, le=65535)
-    inputs: tuple[Annotated[int, Field(ge=0, le=13)], ...] = Field(min_length=1)
+    host: NonEmptyText
+    port: Port = 502
+    stream_port: Port = 702
+    inputs: tuple[Annotated[int, Field(ge=0, le=13)], ...] = Field(min_length=1, max_length=14)
     """AIN numbers in the order of scanning; the first is the stream's channel 0."""
-    rate_hz: float = Field(ge=10)
+    rate_hz: float = Field(ge=10, le=MAX_HERTZ)
     """Scans per second."""
-    range_v: float = 10.0
+    range_v: Volts = 10.0
     """10, 1, 0.1 or 0.01, for every input."""
     differential: bool = False
     """Measure each input, which must be even, against the next higher one."""
     resolution_index: int = Field(default=1, ge=1, le=8)
-    channel_delay_s: float | None = Field(default=None, gt=0)
+    channel_delay_s: Seconds | None = None
     """Time from one input's sample to the next's. Known for range_v = 10 with resolution_index = 1."""
-    timeout_s: float = Field(default=3.0, gt=0)
+    timeout_s: TimeoutSeconds = 3.0
 
     @property
     def skew_s(self) -> float:

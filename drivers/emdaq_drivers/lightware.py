@@ -4,11 +4,10 @@ import re
 import time
 from typing import Literal
 
-from pydantic import Field
-
 from emdaq_drivers.links import SerialLink
 from emdaq_drivers.roles import Identity, Measurement
 from emdaq_drivers.talker import Decoder, Talker, TalkerConfig
+from emdaq_dsp.bounds import Baud, TimeoutSeconds
 
 LOST_FROM_M = 130.0
 """Beyond every model's range. A lost signal is sent as 130, 160, 230 or 250 m."""
@@ -47,8 +46,8 @@ class BinaryDecoder:
 
 class LightwareConfig(TalkerConfig):
     model: Literal["sf11", "sf30"]
-    baud: int = Field(default=115200, gt=0)
-    timeout_s: float = Field(default=5.0, gt=0)
+    baud: Baud = 115200
+    timeout_s: TimeoutSeconds = 5.0
     """It needs about 4 s after power-up."""
 
 

@@ -9,10 +9,11 @@ from typing import Self
 from urllib.parse import urlsplit
 
 import serial
-from pydantic import Field, model_validator
+from pydantic import model_validator
 from serial.tools import list_ports
 
 from emdaq_drivers.roles import DeviceError
+from emdaq_dsp.bounds import NonEmptyText
 from emdaq_dsp.settings import Settings
 
 TCP_READ_BYTES = 1 << 20
@@ -22,9 +23,9 @@ BY_SERIAL_NUMBER = "USB serial number "
 
 
 class SerialSettings(Settings):
-    port: str | None = Field(default=None, min_length=1)
+    port: NonEmptyText | None = None
     """Serial port, such as "/dev/ttyACM0" or "COM3", or a pyserial URL."""
-    serial_number: str | None = Field(default=None, min_length=1)
+    serial_number: NonEmptyText | None = None
     """Of a USB device, in place of `port`."""
 
     @model_validator(mode="after")

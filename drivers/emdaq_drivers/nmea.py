@@ -7,11 +7,11 @@ import operator
 import re
 from datetime import UTC, date, datetime, time, timedelta
 
-from pydantic import Field
 from pynmeagps import NMEAMessage, NMEAMessageError, NMEATypeError
 
 from emdaq_drivers.roles import Identity, Measurement
 from emdaq_drivers.talker import Talker, TalkerConfig
+from emdaq_dsp.bounds import Baud
 
 log = logging.getLogger(__name__)
 
@@ -112,7 +112,7 @@ def _nearest(clock: time, to: datetime) -> datetime:
 
 
 class NmeaConfig(TalkerConfig):
-    baud: int = Field(default=9600, gt=0)
+    baud: Baud = 9600
 
 
 class NmeaGnss(Talker):

@@ -11,15 +11,16 @@ from pydantic import Field
 from emdaq_drivers.links import Link, SerialLink, SerialSettings
 from emdaq_drivers.relay_box import RelayBox, SettleSeconds
 from emdaq_drivers.roles import DeviceError, Identity
+from emdaq_dsp.bounds import Text
 
 BAUD = 19200
 
 
 class NumatoSettings(SerialSettings):
     relay_count: Literal[8, 16, 32, 64] = 32
-    board_id: str | None = None
+    board_id: Text | None = None
     """What the board answers to `id get`. Set it when there are several: their ports can swap."""
-    timeout_s: float = Field(default=1.0, gt=0, le=60)
+    timeout_s: float = Field(default=1.0, ge=1e-6, le=60)
     """Longest wait for a reply."""
     settle_s: SettleSeconds = 0.02
 
@@ -69,7 +70,7 @@ class NumatoBoard(RelayBox):
                 return self._link
         return self._connect(self._identity.serial)[0]
 
-    def _connect(self, board_id: str | None) -> tuple[Link, Identity]:
+    def _connect(self, board_id: Text | None) -> tuple[Link, Identity]:
         """The board answers in order, so every late reply has gone by once the greeting is echoed."""
         self._disconnect()
         self._link = link = SerialLink(self.config.line, BAUD, self.config.timeout_s)

@@ -14,6 +14,7 @@ from emdaq_drivers.program_output import GRACE_S, ProgramOutput
 from emdaq_drivers.roles import DeviceError, Digitiser, EndOfStream, Identity
 from emdaq_drivers.silence import READ_WAIT_S, SilenceTimer
 from emdaq_drivers.waiting_blocks import MAX_JOINED_BYTES, MAX_WAITING_BYTES, take_joined
+from emdaq_dsp.bounds import Entries, Hertz, NonEmptyText, Port, Text, TimeoutSeconds, Volts
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, StreamFormat
 
@@ -22,21 +23,21 @@ GATHER_S = 0.02
 
 
 class PcmConfig(Settings):
-    command: tuple[str, ...] | None = Field(default=None, min_length=1)
+    command: Entries[tuple[Text, ...]] | None = Field(default=None, min_length=1)
     """The program and its arguments; no shell is involved. Give this, or `host` and `port`."""
-    host: str | None = Field(default=None, min_length=1)
-    port: int | None = Field(default=None, ge=1, le=65535)
-    rate_hz: float = Field(gt=0)
+    host: NonEmptyText | None = None
+    port: Port | None = None
+    rate_hz: Hertz
     channels: int = Field(ge=1, le=256)
     encoding: Encoding
     """Little-endian; int24 is packed in three bytes."""
-    full_scale_v: float | None = Field(default=None, gt=0)
+    full_scale_v: Volts | None = None
     """Peak volts at full scale, which for float32 is 1. Without it, values are fractions of full scale."""
     header_bytes: int = Field(default=0, ge=0, le=1 << 20)
     """Skipped at the start. A WAV header is found without this."""
-    latency_s: float = Field(default=0.1, ge=0)
+    latency_s: float = Field(default=0.1, ge=0, le=1e6)
     """The longest that a prompt sample takes to reach emdaq."""
-    timeout_s: float = Field(default=3.0, gt=0)
+    timeout_s: TimeoutSeconds = 3.0
 
     @model_validator(mode="after")
     def _require_one_source(self) -> Self:

@@ -15,6 +15,7 @@ from emdaq_drivers.red_pitaya_session import RedPitayaSession
 from emdaq_drivers.roles import DeviceError, Digitiser, Identity
 from emdaq_drivers.scpi import Values, agrees
 from emdaq_drivers.silence import READ_WAIT_S
+from emdaq_dsp.bounds import Hertz, NonEmptyText, Port, Seconds, TimeoutSeconds
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, StreamFormat
 
@@ -30,9 +31,9 @@ Trigger = Literal["now", "ext_pe", "ext_ne", "ch1_pe", "ch1_ne", "ch2_pe", "ch2_
 
 
 class RedPitayaConfig(Settings):
-    host: str = Field(min_length=1)
-    port: int = Field(default=5000, ge=1, le=65535)
-    clock_hz: float = Field(gt=0)
+    host: NonEmptyText
+    port: Port = 5000
+    clock_hz: Hertz
     """The board's full rate, which its name gives: 125e6 for a STEMlab 125-14."""
     decimation: int = Field(ge=1, le=65536)
     """A power of two. Each sample is the mean of this many."""
@@ -42,12 +43,12 @@ class RedPitayaConfig(Settings):
     """IN1 is channel 0."""
     trigger: Trigger = "now"
     """At once, or on a rising (pe) or falling (ne) edge of the external trigger, IN1 or IN2."""
-    trigger_level_v: float = 0.0
+    trigger_level_v: float = Field(default=0.0, ge=-20, le=20)
     pretrigger_samples: int = Field(default=0, ge=0, lt=BURST_SAMPLES)
     """The trigger's place in each burst, counted from 0."""
-    auto_trigger_s: float | None = Field(default=None, gt=0)
+    auto_trigger_s: Seconds | None = None
     """After this long without a trigger, take a burst anyway, as a noise run needs."""
-    timeout_s: float = Field(default=3.0, gt=0)
+    timeout_s: TimeoutSeconds = 3.0
 
     @model_validator(mode="after")
     def _refuse_the_impossible(self) -> Self:

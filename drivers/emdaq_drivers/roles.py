@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, ValidationInfo
 
+from emdaq_dsp.bounds import PathName
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, StreamFormat
 
@@ -29,7 +30,7 @@ def _beside_station_file(path: Path, info: ValidationInfo) -> Path:
     return folder / path.expanduser()
 
 
-RelativePath = Annotated[Path, AfterValidator(_beside_station_file)]
+RelativePath = Annotated[PathName, AfterValidator(_beside_station_file)]
 """A path in a driver's config; a relative one starts at the station file's folder."""
 
 

@@ -16,6 +16,7 @@ from pydantic import AfterValidator, Field
 from pyvisa.resources import MessageBasedResource, SerialInstrument, TCPIPSocket
 
 from emdaq_drivers.roles import DeviceError, Identity
+from emdaq_dsp.bounds import Baud, Text
 from emdaq_dsp.settings import Settings
 
 Values = Mapping[str, str | int | float]
@@ -36,17 +37,17 @@ def _refuse_bad_address(resource: str) -> str:
     raise ValueError(f"'{resource}' is not a VISA address; write it like TCPIP::HOST::PORT::SOCKET")
 
 
-VisaAddress = Annotated[str, AfterValidator(_refuse_bad_address)]
+VisaAddress = Annotated[Text, AfterValidator(_refuse_bad_address)]
 
 
 class ScpiSettings(Settings):
     resource: VisaAddress
     """VISA address, such as "TCPIP::192.168.1.20::5025::SOCKET"."""
-    timeout_s: float = Field(default=2.0, gt=0, le=60)
+    timeout_s: float = Field(default=2.0, ge=1e-6, le=60)
     """Longest wait for a connection or a reply."""
-    visa_library: str = "@py"
+    visa_library: Text = "@py"
     """Use "@ivi" for a maker's installed VISA, which most GPIB adapters need."""
-    baud: int = Field(default=19200, gt=0)
+    baud: Baud = 19200
     """For serial (ASRL) addresses only."""
 
 

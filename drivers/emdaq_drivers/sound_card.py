@@ -14,6 +14,7 @@ from emdaq_drivers.arrival_clock import ArrivalClock
 from emdaq_drivers.roles import DeviceError, Digitiser, Identity
 from emdaq_drivers.silence import READ_WAIT_S, SilenceTimer
 from emdaq_drivers.sound_file import pcm_format
+from emdaq_dsp.bounds import NonEmptyText, TimeoutSeconds, Volts
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, StreamFormat
 
@@ -26,15 +27,15 @@ CLIP_BITS = 16
 
 
 class SoundCardConfig(Settings):
-    device: str = Field(min_length=1)
+    device: NonEmptyText
     """The card's name, or a part of it that no other input shares."""
     rate_hz: int = Field(gt=0, le=10_000_000)
     channels: int = Field(default=2, ge=1, le=256)
-    full_scale_v: float | None = Field(default=None, gt=0)
+    full_scale_v: Volts | None = None
     """Peak volts at full scale. Without it, values are fractions of full scale."""
-    latency_s: float = Field(default=0.05, ge=0)
+    latency_s: float = Field(default=0.05, ge=0, le=1e6)
     """The longest that a sample takes from the terminals to this program, when all goes promptly."""
-    timeout_s: float = Field(default=3.0, gt=0)
+    timeout_s: TimeoutSeconds = 3.0
 
 
 @dataclass

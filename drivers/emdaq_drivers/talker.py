@@ -5,11 +5,10 @@ from abc import abstractmethod
 from collections import deque
 from typing import ClassVar, Protocol
 
-from pydantic import Field
-
 from emdaq_drivers.links import SerialLink, SerialSettings
 from emdaq_drivers.roles import DeviceError, Identity, Measurement, Sensor
 from emdaq_drivers.silence import READ_WAIT_S
+from emdaq_dsp.bounds import Baud, TimeoutSeconds
 
 
 class Decoder(Protocol):
@@ -17,8 +16,8 @@ class Decoder(Protocol):
 
 
 class TalkerConfig(SerialSettings):
-    baud: int = Field(gt=0)
-    timeout_s: float = Field(default=3.0, gt=0)
+    baud: Baud
+    timeout_s: TimeoutSeconds = 3.0
 
 
 class Talker(Sensor):

@@ -1,11 +1,20 @@
 """The base of everything a user writes in a TOML file."""
 
 import difflib
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ModelWrapValidatorHandler,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
+from emdaq_dsp.bounds import MAX_ROWS, Scale
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import StreamFormat
 
@@ -17,6 +26,19 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if near:
         return f"did you mean '{near[0]}'?"
     return f"choose from: {', '.join(choices)}" if choices else "there are none"
+
+
+def _truth_values_as_numbers(given: Any, kept: Any) -> Iterator[tuple[str | int, ...]]:
+    """The places in `given` where validation has turned true into 1, or false into 0."""
+    if isinstance(given, bool):
+        if type(kept) in (int, float) and kept == given:
+            yield ()
+    elif isinstance(given, Mapping) and isinstance(kept, Mapping):
+        for key in given:
+            yield from ((key, *place) for place in _truth_values_as_numbers(given[key], kept.get(key)))
+    elif isinstance(given, list | tuple) and isinstance(kept, list | tuple):
+        for index, pair in enumerate(zip(given, kept, strict=False)):
+            yield from ((index, *place) for place in _truth_values_as_numbers(*pair))
 
 
 class Settings(BaseModel):
@@ -33,13 +55,25 @@ class Settings(BaseModel):
                     raise ValueError(f"unknown key '{key}'; {suggestion(str(key), cls.model_fields)}")
         return data
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _refuse_truth_values_as_numbers(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        # Pydantic's strict mode would do this too, but it also refuses numbers that are written as text.
+        settings = validate(data)
+        if place := next(_truth_values_as_numbers(data, vars(settings)), None):
+            context = {"error": ValueError("must be a number, not true or false; write the number")}
+            raise ValidationError.from_exception_data(
+                cls.__name__, [{"type": "value_error", "loc": place, "input": data, "ctx": context}]
+            )
+        return settings
+
 
 class Channel(Settings):
     """One column of a stream. Its value is the stream's value times `scale`."""
 
-    index: int = Field(ge=0)
+    index: int = Field(ge=0, le=MAX_ROWS)
     """Column of the file or digitiser, counted from 0."""
-    scale: float = 1.0
+    scale: Scale = 1.0
     """Physical units per volt, or per full scale for a file of integer PCM."""
 
     @field_validator("scale")

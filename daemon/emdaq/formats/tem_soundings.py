@@ -6,42 +6,44 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import Field
 
 from emdaq.formats import waveform
 from emdaq.formats.gex import gex_settings
 from emdaq.formats.tem_file import FileSegment, FileSounding
 from emdaq.formats.toml import Table, read_settings, validated
+from emdaq_dsp.bounds import Entries, SquareMetres, Text
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.settings import Settings, suggestion
 from emdaq_dsp.stream import Floats
 from emdaq_dsp.tem.results import TemSounding
+from emdaq_dsp.tem.settings import Offset, Stages
 from emdaq_dsp.tem.sounding import make_sounding
 from emdaq_dsp.tem.survey import Decay, GatedSegment, Segment
 
 
 class _Transmitter(Settings):
-    ramp_off_s: float | None = Field(default=None, gt=0, lt=0.1)
+    ramp_off_s: float | None = Field(default=None, ge=1e-12, lt=0.1)
 
 
 class _Receiver(Settings):
-    area_m2: PositiveFloat | None = None
-    lowpass_hz: tuple[PositiveFloat, ...] | None = None
-    offset_m: tuple[float, float] | None = None
+    area_m2: SquareMetres | None = None
+    lowpass_hz: Stages | None = None
+    offset_m: Offset | None = None
 
 
 class _Segment(_Transmitter):
-    name: str
+    name: Text
 
 
 class FileSettings(Settings):
     """The keys of a recording's settings that bear on a file of stacked gates."""
 
     method: Literal["tem"] = "tem"
-    gex: str | None = None
+    gex: Text | None = None
     transmitter: _Transmitter = _Transmitter()
     receiver: _Receiver = _Receiver()
-    segments: tuple[_Segment, ...] = ()
+    segments: Entries[tuple[_Segment, ...]] = ()
 
 
 def finished_soundings(read: Iterable[FileSounding], settings_file: Path | None) -> Iterator[TemSounding]:

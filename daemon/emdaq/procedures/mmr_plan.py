@@ -3,23 +3,29 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
 
 from emdaq.formats.tables import read_table
 from emdaq_drivers.roles import RelativePath
+from emdaq_dsp.bounds import MAX_METRES, Count, Entries, Metres, MetresOrZero, SignedMetres
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.mmr.events import Setup
 from emdaq_dsp.settings import Settings
 
 SAME_DEPTH_M = 0.005
+MAX_DEPTHS = 10_000
+MAX_ELECTRODES = 5000
+MAX_READINGS = 200_000
 
 
 class _EvenDepths(Settings):
-    first: NonNegativeFloat
-    step: float
-    count: int = Field(ge=1, le=10_000)
+    first: MetresOrZero
+    step: SignedMetres
+    count: int = Field(ge=1, le=MAX_DEPTHS)
 
 
 def _spelled_out(depths: Any) -> Any:
@@ -29,17 +35,19 @@ def _spelled_out(depths: Any) -> Any:
     return [round(even.first + n * even.step, 6) for n in range(even.count)]
 
 
-Depths = Annotated[list[NonNegativeFloat], BeforeValidator(_spelled_out), Field(min_length=1)]
+Depths = Annotated[
+    list[MetresOrZero], Field(min_length=1, max_length=MAX_DEPTHS), BeforeValidator(_spelled_out)
+]
 """A list, or { first, step, count }."""
 
 
 class ElectrodeString(Settings):
     """Consecutively numbered electrodes in one borehole, or one at the surface."""
 
-    first_electrode: int = Field(ge=1)
+    first_electrode: Count
     depths_m: Depths
-    x_m: float = 0.0
-    y_m: float = 0.0
+    x_m: SignedMetres = 0.0
+    y_m: SignedMetres = 0.0
 
     @property
     def numbers(self) -> range:
@@ -47,14 +55,14 @@ class ElectrodeString(Settings):
 
 
 class PlanSettings(Settings):
-    strings: list[ElectrodeString] = Field(min_length=1)
+    strings: Entries[list[ElectrodeString]] = Field(min_length=1)
     plan: RelativePath | None = None
     """A CSV with the columns a, b and sensor_depth_m, in place of a layout."""
     layout: Literal["vertical_dipole", "horizontal_dipole", "pole"] | None = None
     sensor_depths_m: Depths | None = None
-    dipole_length_m: PositiveFloat | None = None
-    remote_electrode: int | None = None
-    max_offset_m: NonNegativeFloat | None = None
+    dipole_length_m: Metres | None = None
+    remote_electrode: Count | None = None
+    max_offset_m: MetresOrZero | None = None
 
     @model_validator(mode="after")
     def _keys_suit_the_layout(self) -> Self:
@@ -71,6 +79,10 @@ class PlanSettings(Settings):
             if is_needed != (getattr(self, key) is not None):
                 subject = f"layout '{self.layout}'" if self.layout else "a plan file"
                 raise ValueError(f"{subject} {'needs' if is_needed else 'takes no'} {key}")
+        if (count := sum(len(string.depths_m) for string in self.strings)) > MAX_ELECTRODES:
+            raise ValueError(
+                f"strings: their depths_m give {count} electrodes; give at most {MAX_ELECTRODES}"
+            )
         numbers = [number for string in self.strings for number in string.numbers]
         if len(set(numbers)) < len(numbers):
             raise ValueError("two strings share an electrode number; check first_electrode")
@@ -94,7 +106,9 @@ def build_plan(settings: PlanSettings, sensor_offsets_m: Sequence[float]) -> lis
         for number, depth_m in zip(string.numbers, string.depths_m, strict=True)
     }
     if settings.plan:
-        rows = read_table(settings.plan, ("a", "b", "sensor_depth_m"))
+        rows = list(islice(read_table(settings.plan, ("a", "b", "sensor_depth_m")), MAX_READINGS + 1))
+        if len(rows) > MAX_READINGS:
+            raise InputError(f"{settings.plan}: over {MAX_READINGS} readings; divide it into several surveys")
         plan = [
             _reading(
                 places, row.integer("a"), row.integer("b"), row.number("sensor_depth_m"), f"{row.place}: "
@@ -102,16 +116,32 @@ def build_plan(settings: PlanSettings, sensor_offsets_m: Sequence[float]) -> lis
             for row in rows
         ]
     else:
-        reach_m = math.inf if settings.max_offset_m is None else settings.max_offset_m + SAME_DEPTH_M
-        plan = [
-            _reading(places, a, b, depth_m)
-            for depth_m in settings.sensor_depths_m or ()
-            for a, b, source_depth_m in _pairs(settings, places)
-            if any(abs(depth_m + offset_m - source_depth_m) <= reach_m for offset_m in sensor_offsets_m)
-        ]
+        plan = [_reading(places, *planned) for planned in _laid_out(settings, places, sensor_offsets_m)]
     if not plan:
         raise InputError("the plan is empty; check the electrodes' depths, dipole_length_m and max_offset_m")
     return plan
+
+
+def _laid_out(
+    settings: PlanSettings, places: _Places, sensor_offsets_m: Sequence[float]
+) -> list[tuple[int, int, float]]:
+    """A, B and the sensor's depth for each reading."""
+    pairs = list(islice(_pairs(settings, places), MAX_ELECTRODES + 1))
+    if len(pairs) > MAX_ELECTRODES:
+        raise InputError(f"strings: over {MAX_ELECTRODES} pairs; look for electrodes with the same depths_m")
+    source_depths_m = np.array([depth_m for _, _, depth_m in pairs])
+    offsets_m = np.array(sensor_offsets_m)[:, None]
+    reach_m = math.inf if settings.max_offset_m is None else settings.max_offset_m + SAME_DEPTH_M
+    planned: list[tuple[int, int, float]] = []
+    for depth_m in settings.sensor_depths_m or ():
+        near = (np.abs(depth_m + offsets_m - source_depths_m) <= reach_m).any(axis=0)
+        planned += [(*pairs[index][:2], depth_m) for index in np.flatnonzero(near)]
+        if len(planned) > MAX_READINGS:
+            raise InputError(
+                f"the plan has over {MAX_READINGS} readings; "
+                "give fewer sensor_depths_m or electrodes, or a smaller max_offset_m"
+            )
+    return planned
 
 
 def _pairs(settings: PlanSettings, places: _Places) -> Iterator[tuple[int, int, float]]:
@@ -124,10 +154,10 @@ def _pairs(settings: PlanSettings, places: _Places) -> Iterator[tuple[int, int, 
         raise InputError("layout 'horizontal_dipole' needs a second string for B")
     partners = settings.strings[1] if settings.layout == "horizontal_dipole" else first
     rise_m = settings.dipole_length_m or 0.0
+    partner_depths_m = np.array(partners.depths_m)
     for a in first.numbers:
-        for b in partners.numbers:
-            if abs(places[a][2] - rise_m - places[b][2]) < SAME_DEPTH_M:
-                yield a, b, places[a][2] - rise_m / 2
+        for index in np.flatnonzero(np.abs(places[a][2] - rise_m - partner_depths_m) < SAME_DEPTH_M):
+            yield a, partners.numbers[index], places[a][2] - rise_m / 2
 
 
 def _reading(places: _Places, a: int, b: int, sensor_depth_m: float, where: str = "") -> PlannedReading:
@@ -138,6 +168,8 @@ def _reading(places: _Places, a: int, b: int, sensor_depth_m: float, where: str 
         raise InputError(f"{where}electrodes {a} and {b} are in the same place, and cannot be the two poles")
     if sensor_depth_m < 0:
         raise InputError(f"{where}sensor_depth_m is {sensor_depth_m:g}; depths count downwards from 0")
+    if sensor_depth_m > MAX_METRES:
+        raise InputError(f"{where}sensor_depth_m is {sensor_depth_m:g}; give at most {MAX_METRES:g}")
     (a_x, a_y, a_z), (b_x, b_y, b_z) = places[a], places[b]
     setup = Setup(
         a_depth_m=a_z,

@@ -7,12 +7,13 @@ import time
 from collections.abc import Callable
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from emdaq_drivers.framed import codec
 from emdaq_drivers.links import BY_SERIAL_NUMBER, Link, SerialLink, TcpLink
 from emdaq_drivers.roles import DeviceError, Identity
 from emdaq_drivers.waiting_blocks import MAX_WAITING_BYTES
+from emdaq_dsp.bounds import Baud, NonEmptyText, Port, TimeoutSeconds
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, Event
 
@@ -24,14 +25,14 @@ WARNING_INTERVAL_S = 10.0
 
 
 class ConnectionConfig(Settings):
-    host: str | None = Field(default=None, min_length=1)
+    host: NonEmptyText | None = None
     """For a device on the network; give this, `serial_port` or `serial_number`."""
-    port: int = Field(default=7370, ge=1, le=65535)
-    serial_port: str | None = Field(default=None, min_length=1)
-    serial_number: str | None = Field(default=None, min_length=1)
+    port: Port = 7370
+    serial_port: NonEmptyText | None = None
+    serial_number: NonEmptyText | None = None
     """Of a USB serial device."""
-    baud: int = Field(default=921600, gt=0)
-    timeout_s: float = Field(default=3.0, gt=0)
+    baud: Baud = 921600
+    timeout_s: TimeoutSeconds = 3.0
 
     @model_validator(mode="after")
     def _require_one_line(self) -> Self:

@@ -3,19 +3,18 @@
 import contextlib
 from collections import deque
 
-from pydantic import Field
-
 from emdaq_drivers.framed.connection import Connection, ConnectionConfig
 from emdaq_drivers.roles import DeviceError, GainControl, Identity
 from emdaq_drivers.silence import READ_WAIT_S, SilenceTimer
 from emdaq_drivers.waiting_blocks import take_joined
+from emdaq_dsp.bounds import Hertz
 from emdaq_dsp.stream import Block, StreamFormat
 
 RATE_TOLERANCE = 0.01
 
 
 class FramedConfig(ConnectionConfig):
-    rate_hz: float | None = Field(default=None, gt=0)
+    rate_hz: Hertz | None = None
     """The rate to ask for; without it, the device's own."""
 
 

@@ -1,9 +1,11 @@
 """The settings of a helicopter EM bird, or of a table of its samples."""
 
-from typing import Literal, Self
+import sys
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, model_validator
 
+from emdaq_dsp.bounds import Entries, Metres, MetresOrZero, Ppm, Scale, Seconds, Text
 from emdaq_dsp.settings import Channel, Settings, suggestion
 
 Orientation = Literal["hcp", "vcp", "vcx"]
@@ -16,16 +18,16 @@ class Coil(Settings):
     frequency_hz: float = Field(ge=10, le=1e6)
     separation_m: float = Field(ge=0.5, le=50)
     geometry: Orientation
-    receiver: str | None = None
-    reference: str | None = None
-    inphase: str | None = None
-    quadrature: str | None = None
-    inphase_scale: float = 1.0
+    receiver: Text | None = None
+    reference: Text | None = None
+    inphase: Text | None = None
+    quadrature: Text | None = None
+    inphase_scale: Scale = 1.0
     """Turns what is stored into ppm that are positive over conductive ground."""
-    quadrature_scale: float = 1.0
-    calibration_ppm: tuple[float, float] | None = None
+    quadrature_scale: Scale = 1.0
+    calibration_ppm: tuple[Scale, Scale] | None = None
     """In-phase and quadrature that the calibration coil truly adds."""
-    noise_ppm: PositiveFloat = 1.0
+    noise_ppm: Ppm = 1.0
     """A component under twice this is in the noise."""
 
     @property
@@ -47,18 +49,18 @@ class Coil(Settings):
 class Columns(Settings):
     """The names of a table's columns, apart from the coils'."""
 
-    time: str
-    altitude: str | None = None
-    line: str | None = None
-    flight: str | None = None
-    latitude: str | None = None
-    longitude: str | None = None
-    elevation: str | None = None
-    magnetic: str | None = None
-    calibration: str | None = None
+    time: Text
+    altitude: Text | None = None
+    line: Text | None = None
+    flight: Text | None = None
+    latitude: Text | None = None
+    longitude: Text | None = None
+    elevation: Text | None = None
+    magnetic: Text | None = None
+    calibration: Text | None = None
     """Not 0 while the calibration coil is on."""
-    missing: float | str | None = None
-    """What stands for no value, besides an empty cell and `*`."""
+    missing: Annotated[float, Field(ge=-sys.float_info.max, le=sys.float_info.max)] | Text | None = None
+    """What stands for no value, besides an empty cell and `*`. It is only compared, and may be any number."""
 
     @model_validator(mode="after")
     def _whole_position(self) -> Self:
@@ -68,7 +70,7 @@ class Columns(Settings):
 
 
 class Levelling(Settings):
-    zero_above_m: PositiveFloat = 350.0
+    zero_above_m: Metres = 350.0
 
 
 class Lags(Settings):
@@ -81,12 +83,12 @@ class Lags(Settings):
 
 
 class Tolerances(Settings):
-    min_height_m: float = Field(20.0, ge=0)
-    max_height_m: PositiveFloat = 60.0
-    noise_ppm: PositiveFloat = 5.0
-    drift_ppm: PositiveFloat = 50.0
+    min_height_m: MetresOrZero = 20.0
+    max_height_m: Metres = 60.0
+    noise_ppm: Ppm = 5.0
+    drift_ppm: Ppm = 50.0
     """From one zero level to the next."""
-    calibration_interval_s: PositiveFloat = 1800.0
+    calibration_interval_s: Seconds = 1800.0
     bad_percent: float = Field(10.0, ge=0, le=100)
     """A line is to be reflown if more of it than this breaks any one limit."""
 
@@ -100,10 +102,10 @@ class Tolerances(Settings):
 class HemSettings(Settings):
     method: Literal["hem"] = "hem"
     coils: tuple[Coil, ...] = Field(min_length=1, max_length=32)
-    channels: dict[str, Channel] = Field(default_factory=dict)
+    channels: Entries[dict[Text, Channel]] = Field(default_factory=dict)
     table: Columns | None = None
     """In place of `channels`, for a file of demodulated samples."""
-    radar: str | None = None
+    radar: Text | None = None
     """The channel of a radar altimeter, in metres."""
     mains_hz: float = Field(50.0, ge=10, le=100)
     output_rate_hz: float = Field(10.0, ge=1, le=50)

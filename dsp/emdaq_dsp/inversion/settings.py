@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from emdaq_dsp.bounds import MAX_FACTOR, Entries, Metres, Ppm
 from emdaq_dsp.inversion.results import Algorithm
 from emdaq_dsp.settings import Settings
 
@@ -12,6 +13,8 @@ MOST_MARQUARDT_LAYERS = 10
 
 
 def _pair_for_number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number or [lowest, highest], not true or false")
     return (value, value) if isinstance(value, int | float) else value
 
 
@@ -21,14 +24,13 @@ def _rising(limits: tuple[float, float]) -> tuple[float, float]:
     return limits
 
 
-Range = Annotated[
-    tuple[PositiveFloat, PositiveFloat], BeforeValidator(_pair_for_number), AfterValidator(_rising)
-]
+_Limit = Annotated[float, Field(ge=1e-12, le=1e18)]
+Range = Annotated[tuple[_Limit, _Limit], BeforeValidator(_pair_for_number), AfterValidator(_rising)]
 """[lowest, highest], or one number for a fixed value."""
 
 
 class LayerBounds(Settings):
-    layer: int = Field(ge=1)
+    layer: int = Field(ge=1, le=100)
     """Counted from 1 at the top."""
     rho_ohm_m: Range | None = None
     thickness_m: Range | None = None
@@ -42,20 +44,20 @@ class InversionSettings(Settings):
     """The top of Occam's last layer."""
     roughness: Literal[1, 2] = 1
     """Whether first or second differences are kept small."""
-    target_rms: PositiveFloat = 1.0
+    target_rms: float = Field(1.0, ge=1e-9, le=1e9)
     error_floor_percent: float | None = Field(None, ge=0.01, le=100)
-    noise_ppm: PositiveFloat = 5.0
+    noise_ppm: Ppm = 5.0
     """The error of HEM data, besides the floor."""
     rho_ohm_m: Range = (0.1, 1e5)
-    bounds: tuple[LayerBounds, ...] = ()
+    bounds: Entries[tuple[LayerBounds, ...]] = ()
     joint: bool | None = None
     """By default, where there are several inputs."""
-    pair_within_m: PositiveFloat = 25.0
+    pair_within_m: Metres = 25.0
     calibrate: Literal["tem", "rmt"] | None = None
     constraint: Literal["none", "sequential", "lateral", "spatial"] = "none"
-    tie_factor: float = Field(1.3, ge=1.001)
+    tie_factor: float = Field(1.3, ge=1.001, le=MAX_FACTOR)
     """By how much neighbours at `tie_distance_m` are expected to differ."""
-    tie_distance_m: PositiveFloat | None = None
+    tie_distance_m: Metres | None = None
     tie_exponent: float = Field(0.5, ge=0, le=2)
 
     @property

@@ -3,23 +3,24 @@
 from itertools import pairwise
 from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, model_validator
 
+from emdaq_dsp.bounds import Entries, Hertz, HertzOrZero, Text
 from emdaq_dsp.settings import Channel, Settings, suggestion
 
 
 class LockinSettings(Settings):
     method: Literal["lockin"]
-    frequencies_hz: list[PositiveFloat] = Field(min_length=1)
+    frequencies_hz: Entries[list[Hertz]] = Field(min_length=1)
     """The lines to measure."""
-    channels: dict[str, Channel] = Field(min_length=1)
+    channels: Entries[dict[Text, Channel]] = Field(min_length=1)
     """Each channel gives results of its own, under its name."""
     output_rate_hz: float = Field(default=1.0, ge=1e-4, le=1e5)
     window_s: float | None = Field(default=None, ge=1e-6, le=1e5)
     """Length of the tapered window. By default two output intervals, or what it takes to part the lines."""
-    track_hz: float = Field(default=0.0, ge=0)
+    track_hz: HertzOrZero = 0.0
     """Follow each line this far from its nominal frequency."""
-    reference: str | None = None
+    reference: Text | None = None
     """The channel that gives frequency and zero phase to all others. By default the sample clock does."""
 
     @model_validator(mode="after")

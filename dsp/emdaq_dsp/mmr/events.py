@@ -3,8 +3,9 @@
 import json
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
+from emdaq_dsp.bounds import MetresOrZero, SignedMetres
 from emdaq_dsp.mmr.results import MmrReading
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Event
@@ -20,13 +21,13 @@ BASELINE = "mmr.baseline"
 class Setup(Settings):
     """Where the electrodes and the sensor string are. At normal polarity, current enters the ground at A."""
 
-    a_depth_m: float = Field(ge=0)
-    b_depth_m: float = Field(ge=0)
-    sensor_depth_m: float = Field(ge=0)
-    a_x_m: float = 0.0
-    a_y_m: float = 0.0
-    b_x_m: float = 0.0
-    b_y_m: float = 0.0
+    a_depth_m: MetresOrZero
+    b_depth_m: MetresOrZero
+    sensor_depth_m: MetresOrZero
+    a_x_m: SignedMetres = 0.0
+    a_y_m: SignedMetres = 0.0
+    b_x_m: SignedMetres = 0.0
+    b_y_m: SignedMetres = 0.0
 
     @property
     def a_m(self) -> tuple[float, float, float]:

@@ -3,8 +3,21 @@
 from itertools import pairwise
 from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, model_validator
 
+from emdaq_dsp.bounds import (
+    Amperes,
+    Entries,
+    Hertz,
+    HertzOrZero,
+    Metres,
+    Rows,
+    Seconds,
+    SecondsOrZero,
+    SignedMagnitude,
+    SignedMetres,
+    Text,
+)
 from emdaq_dsp.lockin.kernel import MAIN_LOBE_BINS
 from emdaq_dsp.mmr.events import Polarity, Setup
 from emdaq_dsp.settings import Channel, Settings, suggestion
@@ -20,17 +33,17 @@ _LINE_WANDER = 0.005
 class MmrChannel(Channel):
     """A fluxgate axis in nT or a shunt in A: the stream's value times `scale`, minus `zero_offset`."""
 
-    zero_offset: float = 0.0
+    zero_offset: SignedMagnitude = 0.0
     """What the scaled channel reads in zero field. Behind an offset stage: minus the field taken off."""
 
 
 class Sensor(Settings):
     """A three-axis fluxgate in the borehole: right-handed, z down, free to turn about the vertical."""
 
-    x: str
-    y: str
-    z: str
-    offset_m: float = 0.0
+    x: Text
+    y: Text
+    z: Text
+    offset_m: SignedMetres = 0.0
     """Depth below the position that `sensor_depth_m` gives."""
 
     @property
@@ -41,20 +54,20 @@ class Sensor(Settings):
 class Geometry(Settings):
     """The transmitter borehole is at x = y = 0. Points on the surface are [x, y]."""
 
-    borehole_separation_m: PositiveFloat
+    borehole_separation_m: Metres
     """The sensor borehole's x."""
-    transmitter_m: tuple[float, float] = (0.0, 0.0)
+    transmitter_m: tuple[SignedMetres, SignedMetres] = (0.0, 0.0)
     """Where the two cables part."""
-    cable_a_via_m: list[tuple[float, float]] = Field(default_factory=list)
+    cable_a_via_m: Entries[list[tuple[SignedMetres, SignedMetres]]] = Field(default_factory=list)
     """Way-points on the surface, from the transmitter to the point above electrode A."""
-    cable_b_via_m: list[tuple[float, float]] = Field(default_factory=list)
+    cable_b_via_m: Entries[list[tuple[SignedMetres, SignedMetres]]] = Field(default_factory=list)
 
 
 class ScheduleRow(Setup):
     """A stretch of a recording with steady current."""
 
-    start_s: float = Field(ge=0)
-    end_s: float
+    start_s: SecondsOrZero
+    end_s: SecondsOrZero
     polarity: Polarity
 
     @property
@@ -73,19 +86,21 @@ class MmrSettings(Settings):
     frequency_hz: float = Field(ge=0.01, le=1e5)
     """Of the current, sine or square."""
     geometry: Geometry
-    channels: dict[str, MmrChannel]
+    channels: Entries[dict[Text, MmrChannel]]
     """The sensors' axes, reference_x, reference_y, reference_z, current_1 and, if fitted, current_2."""
-    sensors: list[Sensor] = Field(default_factory=lambda: [Sensor(x="bx", y="by", z="bz")], min_length=1)
-    mains_hz: PositiveFloat = 50.0
-    railway_hz: float = Field(default=16.7, ge=0)
+    sensors: list[Sensor] = Field(
+        default_factory=lambda: [Sensor(x="bx", y="by", z="bz")], min_length=1, max_length=100
+    )
+    mains_hz: Hertz = 50.0
+    railway_hz: HertzOrZero = 16.7
     """0 where there is no railway current."""
-    integration_s: PositiveFloat = 1.0
+    integration_s: Seconds = 1.0
     """Length of the lock-in windows within a step."""
     shunts: Literal["before_switch", "after_switch"] = "before_switch"
     """After the switch, reversal flips the measured current too."""
-    min_current_a: PositiveFloat = 0.001
+    min_current_a: Amperes = 0.001
     """Less than this counts as no current."""
-    schedule: list[ScheduleRow] = Field(default_factory=list)
+    schedule: Rows[list[ScheduleRow]] = Field(default_factory=list)
     """The steps of a recording that holds no events."""
 
     @property

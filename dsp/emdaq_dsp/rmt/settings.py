@@ -4,8 +4,9 @@ import math
 from itertools import pairwise
 from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, model_validator
 
+from emdaq_dsp.bounds import MAX_SECONDS, Degrees, Hertz, Magnitude, Metres, Rows, SignedSeconds, Text
 from emdaq_dsp.settings import Channel, Settings
 
 MIN_CROSSING_DEG = 20.0
@@ -14,9 +15,9 @@ MIN_CROSSING_DEG = 20.0
 class Calibration(Settings):
     """A sensor's output for a unit field: volts for each A/m of a coil, or a plain gain for a dipole."""
 
-    frequency_hz: tuple[PositiveFloat, ...] = Field(min_length=1)
-    amplitude: tuple[PositiveFloat, ...]
-    phase_deg: tuple[float, ...]
+    frequency_hz: Rows[tuple[Hertz, ...]] = Field(min_length=1)
+    amplitude: Rows[tuple[Magnitude, ...]]
+    phase_deg: Rows[tuple[Degrees, ...]]
 
     @model_validator(mode="after")
     def _one_table(self) -> Self:
@@ -28,16 +29,16 @@ class Calibration(Settings):
 
 
 class FieldChannel(Channel):
-    azimuth_deg: float | None = None
+    azimuth_deg: Degrees | None = None
     """By default 0 for x and 90 for y."""
-    delay_s: float = 0.0
+    delay_s: SignedSeconds = 0.0
     """How much later the field shows in this channel, as through a filter."""
     calibration: Calibration | None = None
 
 
 class ElectricChannel(FieldChannel):
     unit: Literal["V", "mV", "V/m", "mV/km"] = "V"
-    dipole_m: PositiveFloat | None = None
+    dipole_m: Metres | None = None
 
     @model_validator(mode="after")
     def _gives_a_field(self) -> Self:
@@ -100,8 +101,8 @@ class Channels(Settings):
 
 
 class CatalogueEntry(Settings):
-    name: str
-    frequency_hz: PositiveFloat
+    name: Text
+    frequency_hz: Hertz
     latitude_deg: float | None = Field(None, ge=-90, le=90)
     longitude_deg: float | None = Field(None, ge=-180, le=180)
 
@@ -109,24 +110,24 @@ class CatalogueEntry(Settings):
 class RmtSettings(Settings):
     method: Literal["rmt"] = "rmt"
     source: Literal["radio", "broadband"] = "radio"
-    band_hz: tuple[PositiveFloat, PositiveFloat] | None = None
+    band_hz: tuple[Hertz, Hertz] | None = None
     """By default, all that the sampling and the calibrations allow; for radio, from 10 kHz."""
     channels: Channels
-    sample_rate_hz: PositiveFloat | None = None
+    sample_rate_hz: Hertz | None = None
     """Of a file that does not state its own."""
-    rotation_deg: float = 0.0
+    rotation_deg: Degrees = 0.0
     """The azimuth of the tensor's and the tipper's x axis."""
     resolution_hz: float = Field(50.0, ge=5, le=2000)
     """Of the radio spectrum. A window lasts its inverse, and must fit into a digitiser's burst."""
     min_snr_db: float = Field(10.0, ge=3, le=200)
     min_coherence: float = Field(0.8, ge=0, lt=1)
-    catalogue: tuple[CatalogueEntry, ...] = ()
+    catalogue: Rows[tuple[CatalogueEntry, ...]] = ()
     latitude_deg: float | None = Field(None, ge=-90, le=90)
     """With `longitude_deg`, the site, where no GNSS gives it."""
     longitude_deg: float | None = Field(None, ge=-180, le=180)
-    sounding_s: float | None = Field(None, ge=0.05)
+    sounding_s: float | None = Field(None, ge=0.05, le=MAX_SECONDS)
     """Gives a sounding this often, without a break."""
-    spacing_m: PositiveFloat | None = None
+    spacing_m: Metres | None = None
     """Between the sites of a profile, in place of what GNSS gives."""
 
     @model_validator(mode="after")

@@ -2,11 +2,29 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from emdaq_dsp.bounds import (
+    MAX_COUNT,
+    MAX_ENTRIES,
+    MAX_HERTZ,
+    MAX_SECONDS,
+    Amperes,
+    CountOrZero,
+    Gain,
+    Metres,
+    MetresOrZero,
+    Percent,
+    Seconds,
+    SecondsOrZero,
+    SignedMetres,
+    SignedSeconds,
+    SquareMetres,
+    Text,
+)
 from emdaq_dsp.settings import Channel, Settings, suggestion
 from emdaq_dsp.stream import Floats
 from emdaq_dsp.tem.survey import Geometry, Segment, rectangle
@@ -14,6 +32,13 @@ from emdaq_dsp.tem.survey import Geometry, Segment, rectangle
 Points = tuple[tuple[float, float], ...]
 
 MAX_GATES = 500
+MAX_SEGMENTS = 100
+MAX_STAGES = 32
+MAX_WAVEFORM_POINTS = 10_000
+
+Stages = Annotated[tuple[Annotated[float, Field(ge=1e-3, le=MAX_HERTZ)], ...], Field(max_length=MAX_STAGES)]
+"""The corner frequencies of first-order low-pass filters, in Hz."""
+Offset = tuple[SignedMetres, SignedMetres]
 
 
 class Channels(Settings):
@@ -40,11 +65,11 @@ class Channels(Settings):
 class Gates(Settings):
     """Give `edges_s`; or `open_s` and `close_s`; or `first_s`, `last_s` and `count` for logarithmic ones."""
 
-    edges_s: tuple[float, ...] | None = Field(None, min_length=2, max_length=MAX_GATES + 1)
-    open_s: tuple[float, ...] | None = Field(None, min_length=1, max_length=MAX_GATES)
-    close_s: tuple[float, ...] | None = None
-    first_s: PositiveFloat | None = None
-    last_s: PositiveFloat | None = None
+    edges_s: tuple[SignedSeconds, ...] | None = Field(None, min_length=2, max_length=MAX_GATES + 1)
+    open_s: tuple[SignedSeconds, ...] | None = Field(None, min_length=1, max_length=MAX_GATES)
+    close_s: tuple[SignedSeconds, ...] | None = Field(None, max_length=MAX_GATES)
+    first_s: Seconds | None = None
+    last_s: Seconds | None = None
     count: int | None = Field(None, ge=1, le=MAX_GATES)
     taper: float = Field(0.0, ge=0, le=1)
     """The fraction of each gate, half at each end, that fades as a cosine; it keeps radio stations out."""
@@ -75,13 +100,15 @@ class Gates(Settings):
 class Pulse(Settings):
     """What is sent. A segment's own values replace the transmitter's."""
 
-    current_a: PositiveFloat | None = None
-    turns: PositiveInt | None = None
+    current_a: Amperes | None = None
+    turns: int | None = Field(None, ge=1, le=1_000_000)
     base_frequency_hz: float | None = Field(None, ge=0.05, le=20_000)
     """Bipolar, with 50 % duty: turn-off starts a quarter period after turn-on."""
-    ramp_on_s: float | None = Field(None, ge=0)
-    ramp_off_s: PositiveFloat | None = None
-    waveform: Points | None = Field(None, min_length=3)
+    ramp_on_s: SecondsOrZero | None = None
+    ramp_off_s: Seconds | None = None
+    waveform: tuple[tuple[SignedSeconds, Annotated[float, Field(ge=-1000, le=1000)]], ...] | None = Field(
+        None, min_length=3, max_length=MAX_WAVEFORM_POINTS
+    )
     """In place of the ramps: one positive pulse as [time_s, fraction of the current], ending at [0, 0]."""
 
     @field_validator("waveform")
@@ -99,11 +126,11 @@ class Pulse(Settings):
 
 
 class Transmitter(Pulse):
-    loop_side_m: PositiveFloat | None = None
-    loop_corners_m: Points | None = Field(None, min_length=3)
+    loop_side_m: Metres | None = None
+    loop_corners_m: tuple[Offset, ...] | None = Field(None, min_length=3, max_length=MAX_ENTRIES)
     """In place of `loop_side_m`: [x, y] from the middle of the loop."""
-    height_m: float = Field(0.0, ge=0)
-    first_turn_on_s: float | None = None
+    height_m: MetresOrZero = 0.0
+    first_turn_on_s: SignedSeconds | None = None
     """When a positive pulse starts; the timing of a recording with no current or trigger channel."""
     delay_s: float = Field(0.0, ge=-1, le=1)
     """How much later the loop's current changes than the timing says."""
@@ -124,26 +151,26 @@ class Transmitter(Pulse):
 
 
 class Receiver(Settings):
-    area_m2: PositiveFloat
+    area_m2: SquareMetres
     """Times turns."""
-    lowpass_hz: tuple[PositiveFloat, ...] = ()
+    lowpass_hz: Stages = ()
     """First-order stages."""
-    offset_m: tuple[float, float] = (0.0, 0.0)
-    above_loop_m: float = 0.0
+    offset_m: Offset = (0.0, 0.0)
+    above_loop_m: SignedMetres = 0.0
     coincident: bool = False
 
 
 class SegmentSettings(Pulse):
     name: str = Field(min_length=1, max_length=64)
     gates: Gates | None = None
-    lowpass_hz: tuple[PositiveFloat, ...] | None = None
-    gain: PositiveFloat | Literal["auto"] = "auto"
-    stacks: int = Field(256, ge=4)
+    lowpass_hz: Stages | None = None
+    gain: Gain | Literal["auto"] = "auto"
+    stacks: int = Field(256, ge=4, le=MAX_COUNT)
     """Transients to stack, two to a period; with a target, the most."""
-    noise_stacks: int | None = Field(None, ge=0)
+    noise_stacks: CountOrZero | None = None
     """The same with the transmitter off; by default a quarter as many."""
-    target_error_percent: PositiveFloat | None = None
-    target_time_s: PositiveFloat | None = None
+    target_error_percent: Percent | None = None
+    target_time_s: Seconds | None = None
     """Stacking stops once the gate nearest to this time has reached the target."""
 
     @model_validator(mode="after")
@@ -211,11 +238,11 @@ class TemSettings(Settings):
     transmitter: Transmitter
     receiver: Receiver
     gates: Gates | None = None
-    segments: tuple[SegmentSettings, ...] = ()
+    segments: tuple[SegmentSettings, ...] = Field((), max_length=MAX_SEGMENTS)
     """What emdaq's own transmitter sends, in turn. Without them the whole stream is one segment."""
-    recorded_segment: str | None = None
+    recorded_segment: Text | None = None
     """Takes the whole stream to be this one of the segments."""
-    sounding_s: float | None = Field(None, ge=0.01)
+    sounding_s: float | None = Field(None, ge=0.01, le=MAX_SECONDS)
     """Where the whole stream is one segment, cuts it into soundings of this length."""
 
     @property
