@@ -40,6 +40,15 @@ write_configuration() {
   place mosquitto/bridge.conf /etc/mosquitto/conf.d/emdaq-bridge.conf.example 640
 }
 
+# An access list that is kept may lack what the daemon's console needs to watch and to stop.
+complete_access_list() {
+  local list=$root/etc/mosquitto/emdaq.acl rule
+  for rule in 'topic read emdaq/#' 'topic write emdaq/+/+/command'; do
+    awk -v rule="$rule" '$1 == "user" { own = $2 == "daemon" } own && $0 == rule { found = 1 } END { exit !found }' "$list" ||
+      sed -i "/^user daemon\$/a $rule" "$list"
+  done
+}
+
 # No password passes through a command line, where other users could read it.
 write_passwords() (
   umask 077
@@ -70,6 +79,7 @@ if [ -z "$root" ]; then
   install_programs
 fi
 write_configuration
+complete_access_list
 write_passwords
 [ -n "$root" ] || start_services
 echo "Edit /etc/emdaq/station.toml, then run:"

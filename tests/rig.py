@@ -60,6 +60,7 @@ class Rig:
                 tasks = [asyncio.create_task(task) for task in tasks]
                 try:
                     await eventually(lambda: len(self.remote.states) == len(station.systems))
+                    await eventually(lambda: all(s.reason != "starting" for s in self.remote.states.values()))
                     yield self
                 finally:
                     for task in tasks:

@@ -29,3 +29,8 @@ class Limits(Settings):
         if abs(current_a) <= self.max_current_a:
             return None
         return f"{current_a:g} A is over the limit in force, {self.max_current_a:g} A"
+
+    def excess(self, measured_a: float) -> str | None:
+        """What to tell the crew if a measured current is over the limit."""
+        objection = self.objection(measured_a)
+        return objection and f"over-current: the measured {objection}; check the amplifier's gain"

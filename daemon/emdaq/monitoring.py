@@ -1,12 +1,11 @@
 """Shows a digitiser's raw samples twice a second: in a run, and on request between runs."""
 
 import asyncio
-import contextlib
 import time
-from collections.abc import Callable
 
 from emdaq.device import Device
 from emdaq.driver_contract import DriverFault, read_block, start_stream
+from emdaq.run_feed import Display
 from emdaq_drivers.roles import DeviceError, Digitiser, EndOfStream
 from emdaq_dsp.monitor import Monitor, Scope
 from emdaq_dsp.settings import Settings, named_channels
@@ -32,12 +31,10 @@ class PacedScope:
 class IdleMonitor:
     """Streams for a while after each request, and records nothing."""
 
-    def __init__(
-        self, digitiser: Device[Digitiser], settings: Settings, show: Callable[[Monitor], None]
-    ) -> None:
+    def __init__(self, digitiser: Device[Digitiser], settings: Settings, display: Display) -> None:
         self._digitiser = digitiser
         self._settings = settings
-        self._show = show
+        self._display = display
         self._until = 0.0
         self._task: asyncio.Task[None] | None = None
 
@@ -53,19 +50,24 @@ class IdleMonitor:
         task, self._task = self._task, None  # so that its failure is raised once, and `reset` can clear it
         if task:
             await task
+        self._display.set_condition("monitor", None)
 
     async def _stream(self, stream: StreamFormat) -> None:
         scope = PacedScope(self._settings)
 
-        def read(digitiser: Digitiser) -> list[Monitor]:
-            block = read_block(digitiser, stream)
-            return scope.feed(block) if block else []
+        def read(digitiser: Digitiser) -> Block | None:
+            try:
+                return read_block(digitiser, stream)
+            except EndOfStream:
+                self._until = 0.0
+                return None
 
         try:
-            with contextlib.suppress(EndOfStream):
-                while time.monotonic() < self._until:
-                    for monitor in await self._digitiser.call(read):
-                        self._show(monitor)
+            while time.monotonic() < self._until:
+                if block := await self._digitiser.call(read):
+                    for monitor in await asyncio.to_thread(scope.feed, block):
+                        self._display.show_preview(monitor)
             await self._digitiser.call(lambda digitiser: digitiser.stop())
-        except (DeviceError, DriverFault):
-            await self._digitiser.close()  # the next run connects afresh, and reports it
+        except (DeviceError, DriverFault) as error:
+            self._display.set_condition("monitor", f"the raw signal cannot be shown: {error}")
+            await self._digitiser.close()  # the next run connects afresh

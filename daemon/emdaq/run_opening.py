@@ -1,20 +1,26 @@
 """Starts a system's stream, and opens the folder that records it."""
 
 import asyncio
+import contextlib
 import hashlib
+from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 
 from emdaq.acquisition import Acquisition
-from emdaq.carry_over import Unfinished
+from emdaq.background_writer import DiskStalled
 from emdaq.clock import StationClock
 from emdaq.driver_contract import start_stream
 from emdaq.inversion.live import Store, Subscription
 from emdaq.monitoring import PacedScope
+from emdaq.recording.log import Position
 from emdaq.recording.runs import RunHeader, new_run_folder
-from emdaq.run import Host, Run
-from emdaq.safety import SafetyGate
+from emdaq.run_feed import Display, RunFeed
+from emdaq.run_files import RunFiles
 from emdaq.station_file import Station, SystemParts
-from emdaq_dsp.stream import Event
+from emdaq.threads import start_thread
+from emdaq.watchdog import DISK_STALL_S
+from emdaq_dsp.processor import Processor
 
 
 def plan_digest(parts: SystemParts) -> str:
@@ -22,26 +28,20 @@ def plan_digest(parts: SystemParts) -> str:
     return hashlib.sha256(plan.encode()).hexdigest()
 
 
-async def open_run(
+async def open_acquisition(
     station: Station,
     parts: SystemParts,
-    host: Host,
-    gate: SafetyGate,
     clock: StationClock,
+    display: Display,
+    announce: Callable[[Path, Position], None],
     name: str | None,
-    resumes: Unfinished | None,
-) -> tuple[Run, Path]:
+    resumes: str | None,
+) -> tuple[Acquisition, RunFeed]:
+    """`announce` is told, in the event loop, how far the results are on the disk."""
+    feed = RunFeed(display)
     stream, start_utc = await parts.digitiser.call(lambda device: (start_stream(device), clock.now()))
-    run = Run(host, gate, parts.digitiser, stream.rate_hz)
-    run.resumes = resumes
-    run.skipped_models(None)
 
-    def subscribe(store: Store) -> Subscription | None:
-        settings = parts.inversion
-        return station.inverter.subscribe(settings, store, run.skipped_models) if settings else None
-
-    def open_files() -> Path:
-        processor = parts.method.new_processor(parts.plan.settings, stream)
+    def open_files() -> RunFiles:
         folder = new_run_folder(station.data_dir, start_utc, parts.plan.name, name)
         header = RunHeader(
             run=folder.name,
@@ -50,31 +50,47 @@ async def open_run(
             system=parts.plan.name,
             start_utc=start_utc,
             clock_source=clock.source,
-            resumes=resumes.run if resumes else None,
+            resumes=resumes,
             settings=parts.plan.settings.model_dump(mode="json"),
             procedure=parts.procedure.settings.model_dump(mode="json"),
             devices={device.name: device.describe() for device in [*parts.devices, *parts.sensors]},
         )
-        run.acquisition = Acquisition(
-            parts.digitiser,
-            stream,
-            processor,
-            folder,
-            header,
-            station.rotate_bytes,
-            run,
-            PacedScope(parts.plan.settings),
-            subscribe,
+        return RunFiles(
+            folder, header, stream.rate_hz, station.rotate_bytes, lambda *at: feed.post(announce, *at)
         )
-        return folder
+
+    def subscribe(store: Store) -> Subscription | None:
+        if parts.inversion is None:
+            return None
+        return station.inverter.subscribe(
+            parts.inversion, store, lambda skipped: feed.post(display.set_condition, "inversion", skipped)
+        )
 
     try:
-        folder = await asyncio.to_thread(open_files)
+        processor: Processor = await asyncio.to_thread(
+            parts.method.new_processor, parts.plan.settings, stream
+        )
+        files = await _opened_in_time(start_thread("open-run", open_files), station.data_dir)
     except Exception:
         await parts.digitiser.close()
         raise
-    if resumes:
-        run.acquisition.note(Event("gap", 0, {"after_run": resumes.run}))
-        if resumes.flight:
-            run.mark_by_crew("flight", resumes.flight, 0)
-    return run, folder
+    display.set_condition("inversion", None)
+    scope = PacedScope(parts.plan.settings)
+    return Acquisition(parts.digitiser, stream, processor, files, feed, scope, subscribe), feed
+
+
+async def _opened_in_time(opening: Future[RunFiles], data_dir: Path) -> RunFiles:
+    try:
+        async with asyncio.timeout(DISK_STALL_S) as limit:
+            return await asyncio.wrap_future(opening)
+    except BaseException:
+        opening.add_done_callback(lambda _: start_thread("close-run", lambda: _close_unused(opening)))
+        if limit.expired():
+            raise DiskStalled(data_dir, DISK_STALL_S) from None
+        raise
+
+
+def _close_unused(opening: Future[RunFiles]) -> None:
+    with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
+        stack.callback(opening.result().close_raw)
+        stack.callback(opening.result().close_results)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import logging
 import multiprocessing
 import shutil
@@ -14,6 +15,7 @@ from typing import Any, cast
 import aiomqtt
 import tomli_w
 
+from emdaq.atomic_write import atomic_write
 from emdaq.cli import terminal
 from emdaq.formats.toml import Table
 from emdaq.mqtt.address import DEFAULT_PORT, BrokerAddress
@@ -21,7 +23,6 @@ from emdaq.mqtt.messages import State
 from emdaq.mqtt.remote import Remote, connect
 from emdaq.recording.disk import nearest_existing
 from emdaq.tasks import first_to_end
-from emdaq.whole_files import write_whole
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.settings import suggestion
 from emdaq_simulators.scenes import DEFAULT_SCENES, SCENES, Flown, Scene, build_scene
@@ -101,7 +102,7 @@ def write_station(path: Path, station: Table) -> None:
         if path.exists() and not path.read_bytes().startswith(FIRST_LINE[:20].encode()):
             raise InputError(f"{path}: it is someone's own file, and would be overwritten; use another place")
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_whole(path, FIRST_LINE + tomli_w.dumps(station))
+        atomic_write(path, FIRST_LINE + tomli_w.dumps(station))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; use another place") from None
 
@@ -155,7 +156,7 @@ async def run_demo(
             if duration_s is not None:
                 asyncio.get_running_loop().call_later(duration_s, stop.set)
             log.info("results are published under emdaq/%s/; Ctrl-C ends the demo", STATION)
-            loaded = load_station(data_dir / "demo.toml")
+            loaded = dataclasses.replace(load_station(data_dir / "demo.toml"), simulated=True)
             spare_what_is_loaded()
             ended = await serve(loaded, stop, until_full=True, console=console)
         finally:
@@ -193,7 +194,7 @@ def _embedded_address() -> BrokerAddress:
 
 def _child(systems: list[str], address: BrokerAddress, parent: "Connection[Any, Any]") -> None:
     # Signals reach the whole group, but the devices must outlive the daemon, which makes them safe.
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (*terminal.signals(*terminal.STOP_SIGNALS), *terminal.signals(*terminal.SUSPEND_SIGNALS)):
         signal.signal(number, signal.SIG_IGN)
     simulation = Simulation(systems, World())
 

@@ -14,7 +14,7 @@ NEXT: dict[State, tuple[State, ...]] = {
     State.IDLE: (State.IDLE, State.ARMED, State.FAULT),
     State.ARMED: (State.RUNNING, State.IDLE, State.FAULT),
     State.RUNNING: (State.PAUSED, State.IDLE, State.FAULT),
-    State.PAUSED: (State.RUNNING, State.IDLE, State.FAULT),
+    State.PAUSED: (State.PAUSED, State.RUNNING, State.IDLE, State.FAULT),
     State.FAULT: (State.IDLE, State.FAULT),
 }
 

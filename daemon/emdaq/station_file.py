@@ -10,6 +10,8 @@ from pydantic import Field, field_validator, model_validator
 
 from emdaq.console.settings import ConsoleTable
 from emdaq.device import Device
+from emdaq.driver_contract import safe_text
+from emdaq.first_off import DEFAULT_DATA_DIR
 from emdaq.formats.toml import INVERSION, Table, overlaid, read_toml, validated
 from emdaq.inversion.live import LiveInverter
 from emdaq.limits import Limits
@@ -77,7 +79,7 @@ class SystemTable(Settings):
 
 class StationTable(Settings):
     station: Name
-    data_dir: PathName = Path("emdaq-data")
+    data_dir: PathName = Path(DEFAULT_DATA_DIR)
     rotate_mb: float = Field(256, ge=0.1, le=1e9)
     min_free_mb: float = Field(MIN_FREE_MB, ge=1, le=1e12)
     unattended: bool = False
@@ -123,6 +125,8 @@ class Station:
     systems: dict[str, SystemParts]
     unused_devices: list[str]
     inverter: LiveInverter
+    simulated: bool = False
+    """Set by the demo, whose systems start whatever their permits say."""
 
 
 def load_station(path: Path) -> Station:
@@ -180,7 +184,13 @@ class _Loader:
         except InputError as error:
             raise self._error(f"devices.{name}.driver", error) from None
         checked = validated(driver.Config, config, self._path, f"devices.{name}", self._path.parent)
-        return Device(name, driver_name, driver(checked))
+        try:
+            built = driver(checked)
+            _ = isinstance(built, Source) and built.limits.shapes, isinstance(built, Switch) and built.relays
+        except Exception as error:
+            cause = f"its driver, {driver_name}, raised {type(error).__name__}: {safe_text(error)}"
+            raise self._error(f"devices.{name}", cause) from None
+        return Device(name, driver_name, built)
 
     def _claim(self, system: str, key: str, name: str, role: Any) -> Device[Any]:
         key = f"systems.{system}.{key}"
@@ -205,7 +215,10 @@ class _Loader:
         method, settings, procedure, inversion = self._settings(name, table)
         limits = self._limits(name, table, source)
         shapes = source.driver.limits.shapes if source else ()
-        plan = SystemPlan(self._path, name, settings, procedure, limits, shapes, wiring, self._data_dir)
+        source_class = type(source.driver if source else None)
+        plan = SystemPlan(
+            self._path, name, settings, procedure, limits, shapes, source_class, wiring, self._data_dir
+        )
         live = inversion if inversion.live and method.name in METHODS else None
         parts = SystemParts(
             plan, method, method.procedure(plan), digitiser, source, switches, sensors, table.autostart, live

@@ -1,281 +1,312 @@
-"""One survey system: obeys commands, carries out runs, always ends them safe, and wins its devices back."""
+"""One survey system: carries out commands, and recovers from faults that need no person."""
 
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
-from emdaq.bulletin import Bulletin
-from emdaq.carry_over import CarryOver, Unfinished
+from emdaq.background_writer import DiskStalled
 from emdaq.clock import StationClock
-from emdaq.faults import Faults
+from emdaq.device import Connection
+from emdaq.halts import Halts
 from emdaq.monitoring import IdleMonitor
 from emdaq.mqtt.link import Link
-from emdaq.mqtt.messages import Command, Mark, State, Verb
+from emdaq.mqtt.messages import Command, Halt, Mark, State
 from emdaq.mqtt.replay import Replayer
-from emdaq.procedures import Procedure
-from emdaq.run import Run
-from emdaq.run_opening import open_run, plan_digest
-from emdaq.safety import SafetyError, SafetyGate
+from emdaq.permit import Rights
+from emdaq.persistent_state import PersistentState, Unfinished
+from emdaq.run_opening import plan_digest
+from emdaq.runner import Runner
+from emdaq.safety import NoSource, SafetyGate
+from emdaq.state_machine import StateMachine
 from emdaq.states import Refusal, require_allowed
 from emdaq.station_file import Station, SystemParts
-from emdaq.tasks import Backoff, first_to_end
+from emdaq.supervisor import SafetyError
+from emdaq.system_status import SystemStatus
+from emdaq.tasks import Backoff
+from emdaq.watchdog import DISK_STALL_S
 from emdaq_drivers.roles import Measurement
 from emdaq_dsp.notes import NOTE
 from emdaq_dsp.settings import suggestion
 
-EMERGENCY = "emergency stop; reset when it is safe to go on"
-LAPSED = "the lease lapsed, as nobody was attending; open the console or run `emdaq ctl hold`, then continue"
 SHUTTING_DOWN = "the daemon is shutting down"
-GLANCE_S = 0.05
+NO_PERMIT = "it does not start by itself, as a person paused or stopped it; send arm and start"
+CHECK_INTERVAL_S = 0.05
+EXIT_WAIT_S = 3.0
+"""For a command that is under way, and again for the devices to close."""
+
+Check = Callable[[], None]
+"""Raises Refusal if a command that was right when it came is no longer."""
 
 
 class System:
+    """Takes commands one at a time. Those that make things safer go to `Halts`, and never queue."""
+
     def __init__(self, station: Station, parts: SystemParts, link: Link, clock: StationClock) -> None:
-        self.name = parts.plan.name
+        self.name = name = parts.plan.name
+        self.exit_problem: str | None = None
+        """After `shut_down`: what a person must be told."""
+        self.started = asyncio.Event()
         self._station = station
         self._parts = parts
-        self._link = link
-        self._clock = clock
         self._attended = parts.source is not None and not station.unattended
-        self._gate = SafetyGate(parts.source, parts.switches, parts.plan.wiring, parts.plan.limits)
-        self._memory = CarryOver(station.data_dir, self.name)
-        lease_s = station.lease_s if self._attended else None
-        self._news = Bulletin(parts, lease_s, link, self._gate, self._memory)
-        self._gate.note, self._gate.set_condition = self._news.note, self._news.set_condition
-        self.set_condition = self._news.set_condition
-        self._faults = Faults(self.name, station.data_dir, self._news, self._gate, self._memory)
-        self._replayer = Replayer(self.name, station.data_dir, link)
-        self._monitor = IdleMonitor(
-            parts.digitiser, parts.plan.settings, lambda seen: self._news.publish([seen], None)
-        )
-        self._turn = asyncio.Lock()  # one command at a time; only the emergency stop does not queue
-        self._stop_wanted = asyncio.Event()
-        self._emergencies = 0
-        self._shutting_down = False
-        self._run_task: asyncio.Task[None] | None = None
+        self._needs_permit = parts.source is not None and not station.simulated
+        self._memory = memory = PersistentState(station.data_dir, name)
+        self.status = status = SystemStatus(parts, station.lease_s if self._attended else None, link)
+        self._gate: SafetyGate | NoSource = NoSource()
+        if parts.source and (limits := parts.plan.limits):
+            duty_file = station.data_dir / f"{name}.duty.json"
+            self._gate = SafetyGate(
+                parts.source, parts.switches, parts.plan.wiring, limits, duty_file, status, self._trip
+            )
+        self._machine = machine = StateMachine(station.data_dir, status, self._gate, memory)
+        self._runner = Runner(station, clock, link.outbox, status, self._gate, machine, memory)
+        self._halts = Halts(self._gate, machine, self._runner, memory, parts.autostart and self._needs_permit)
+        self._replayer = Replayer(name, station.data_dir, link)
+        self._monitor = IdleMonitor(parts.digitiser, parts.plan.settings, status)
+        self._command_lock = asyncio.Lock()
+        self._open_for_commands = asyncio.Event()
         self._watch_task: asyncio.Task[None] | None = None
-        self._hold: str | None = None
-        self._goes_on = parts.autostart
-        """Whether a run is to begin by itself once the devices answer, unless a fault is latched."""
+        self._blocked: str | None = None
         self._retry = Backoff(0.2, 15.0)
-        self._renewed_at = 0.0
+        self._renewed_s = 0.0
+        self.set_condition = status.set_condition
+        machine.auto_restart = parts.autostart
 
     @property
     def state(self) -> State:
-        return self._news.state
+        return self._machine.state
 
-    @property
-    def energised(self) -> bool:
-        return self._gate.energised
+    def supervise(self) -> None:
+        """Switch the source off, and watch it from now until `shut_down`."""
+        self._gate.start()
 
-    async def start_up(self) -> None:
-        """Greet the devices and make safe whatever a crash left on."""
-        await self._recover()
+    def start_up(self) -> None:
+        """Greet the devices, make safe whatever a crash left on, and begin a run if it may."""
         self._watch_task = asyncio.create_task(self._keep_watch())
 
-    async def shut_down(self) -> None:
-        self._shutting_down = True
-        self._stop_wanted.set()
+    async def wind_down(self) -> None:
+        """End any run, safe. From now on only commands that make things safer are carried out."""
+        if self._blocked == SHUTTING_DOWN:
+            return
+        self._blocked, self._machine.auto_restart = SHUTTING_DOWN, False
+        was_running = self._runner.active
+        await asyncio.gather(self._runner.stop(), self._halts.make_safe(), return_exceptions=True)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(EXIT_WAIT_S), self._command_lock:
+                pass
         if self._watch_task:
-            await self._watch_task
-        async with self._turn:
-            await self._stop()
-            if self.state is State.FAULT:
-                await self._faults.end_safe()  # one more try, in case the device is back
-            await self._close_devices()
+            self._watch_task.cancel()
+        await self._runner.stop()
+        if self.state is State.ARMED:
+            self._machine.enter(State.IDLE, "stopped")
+        if was_running and not self._runner.closed_whole:
+            self.exit_problem = "the end of its run was not stored; the log says why"
         await self._replayer.stop()
-        await self._memory.saved()
+        await self._memory.flush()
 
-    def hold(self, reason: str | None) -> None:
+    async def shut_down(self) -> None:
+        """The last act of the daemon: switch off once more, and let go of the devices."""
+        with contextlib.suppress(Exception):
+            await self._gate.switch_off()
+        if self._gate.energised:
+            self.exit_problem = "the source was not read back as off; switch it off by hand"
+        self._gate.end()
+        await self._memory.flush()
+        self._memory.close()
+        with contextlib.suppress(Exception):
+            async with asyncio.timeout(EXIT_WAIT_S):
+                await self._close_devices()
+
+    def block_runs(self, reason: str | None) -> None:
         """End any run as `stop` does, and refuse to begin another until the reason is None again."""
-        self._hold = reason
-        if reason:
-            self._stop_wanted.set()
+        if self._blocked != SHUTTING_DOWN:
+            self._blocked = reason
+            if reason and not self._runner.ending:
+                self._runner.request_stop(reason)
 
     def measured(self, sensor: str, measurement: Measurement, arrived_s: float) -> None:
-        if run := self._news.run:
+        if run := self._runner.run:
             run.measured(sensor, measurement, arrived_s)
 
-    async def obey(self, command: Command) -> None:
-        """Raises Refusal if the command is not allowed now, or fails."""
+    async def halt(self, verb: Halt) -> None:
+        """Acts before its first wait. Raises Refusal if it cannot confirm that all is safe."""
+        await self._halts.carry_out(verb)
+
+    async def handle(self, command: Command, require_unexpired: Check) -> None:
+        """Any command but a halt. Raises Refusal if it is not allowed now, or fails."""
         verb = command.command
         if verb == "replay":
             return self._replayer.begin()
         if verb == "monitor":
             return await self._show_samples()
-        self._renewed_at = time.monotonic()
-        if verb == "estop":
-            return await self._emergency_stop()
+        self._renewed_s = time.monotonic()
         if verb == "renew":
             return None
-        async with self._command():
-            if self._shutting_down:
-                raise Refusal(SHUTTING_DOWN)
-            require_allowed(self.state, verb)
-            if verb == "stop":
-                return await self._stop_for_good()
-            await self._carry_out_command(verb, command)
-            if self.state is State.FAULT:
-                raise Refusal(self._news.reason)
+        require_no_halt = self._halts.guard()
 
-    async def _carry_out_command(self, verb: Verb, command: Command) -> None:
-        match verb:
+        def check() -> None:
+            require_no_halt()
+            require_unexpired()
+            if self._blocked and (verb != "reset" or self._blocked == SHUTTING_DOWN):
+                raise Refusal(self._blocked)
+
+        async with self._in_turn():
+            require_allowed(self.state, verb)
+            await self._carry_out(command, check)
+            if self.state is State.FAULT:
+                raise Refusal(self._machine.reason)
+
+    async def _carry_out(self, command: Command, check: Check) -> None:
+        match command.command:
             case "arm":
-                await self._arm()
+                await self._arm(check)
             case "start":
-                await self._start(command.name, command.site, command.preset)
-            case "pause":
-                await self._pause()
+                await self._start(check, command.name, command.site, command.preset)
+                self._memory.permit.grant(Rights.SELF_START)
             case "continue":
-                self._continue(command.site)
+                self._continue(check, command.site)
             case "repeat":
-                self._repeat()
+                self._repeat(check)
             case "reset":
-                await self._reset()
-            case "note" if self._news.run:
-                self._news.note(NOTE, {"text": command.text})
+                await self._reset(check)
+            case "note" if self._runner.run:
+                self.status.record(NOTE, {"text": command.text})
             case "note":
                 raise Refusal("the run has ended")
-            case "flight" | "line" | "fiducial":
-                await self._mark(verb, command.name)
+            case "flight" | "line" | "fiducial" as mark:
+                await self._mark(mark, command.name)
 
     @contextlib.asynccontextmanager
-    async def _command(self) -> AsyncIterator[None]:
-        emergencies = self._emergencies
-        async with self._turn:
+    async def _in_turn(self) -> AsyncIterator[None]:
+        await self._open_for_commands.wait()
+        async with self._command_lock:
+            await self._halts.finished()
             try:
-                if emergencies != self._emergencies:
-                    raise Refusal("overtaken by an emergency stop")
                 yield
             except Refusal:
                 raise
             except Exception as error:
-                self._faults.enter(error)
-                await self._stop_run()
-                raise Refusal(self._news.reason) from error
+                self._machine.fail(error)
+                self._runner.request_stop()
+                raise Refusal(self._machine.reason) from error
 
-    # Commands. After each await, an emergency stop may have put the system in fault.
+    def _trip(self, error: Exception) -> None:
+        """The supervisor has switched off."""
+        self._machine.fail(error)
+        self._runner.request_stop()
+        if isinstance(error, SafetyError):
+            self._halts.overtake("a safety fault")
 
-    async def _arm(self) -> None:
-        if self._hold:
-            raise Refusal(self._hold)
+    # Commands. A halt or a fault may come at any await, so each is judged again before it takes effect.
+
+    async def _arm(self, check: Check) -> None:
+        check()
         await self._gate.make_safe()
-        self._news.enter(State.ARMED, self._what_start_does())
+        self._require_still(State.IDLE, check)
+        self._machine.enter(State.ARMED, self._what_start_does())
 
     async def _start(
-        self, name: str | None = None, site: str | None = None, preset: str | None = None
+        self, check: Check, name: str | None = None, site: str | None = None, preset: str | None = None
     ) -> None:
-        if self._shutting_down:
-            raise Refusal(SHUTTING_DOWN)
-        if self.state is not State.ARMED:
-            return
-        if self._hold:
-            raise Refusal(self._hold)
         if preset and preset not in self._parts.presets:
             raise Refusal(
                 f"no preset '{preset}' suits this system; {suggestion(preset, self._parts.presets)}"
             )
-        self._stop_wanted.clear()
         await self._monitor.stop()
+        self._require_still(State.ARMED, check)
         resumes = self._resumable()
         if resumes and name in (None, resumes.name) and preset in (None, resumes.preset):
             name, preset = resumes.name, resumes.preset
         else:
             resumes = None
-        parts, news = self._parts.presets.get(preset or "", self._parts), self._news
-        run, folder = await open_run(self._station, parts, news, self._gate, self._clock, name, resumes)
-        run.site = site
-        news.begin_run(run, folder)
-        begun = resumes or Unfinished(run="", name=name, plan=plan_digest(self._parts), preset=preset)
-        self._memory.remember(begun.model_copy(update={"run": folder.name}))
-        self._renewed_at, self._goes_on = time.monotonic(), not self._attended
-        news.enter(State.RUNNING)
+        parts = self._parts.presets.get(preset or "", self._parts)
+        run = await self._runner.open(parts, name, resumes)
+        run.site, folder = site, run.acquisition.files.folder.name
+        self._runner.conduct(run, parts.procedure)
         if resumes:
-            news.warn(f"this run takes up {resumes.run}, which was interrupted")
-        self._run_task = asyncio.create_task(self._carry_out(run, parts.procedure))
+            self._memory.amend(run=folder)
+        try:
+            self._require_still(State.ARMED, check)
+        except Refusal:
+            await self._runner.stop()
+            raise
+        if not resumes:
+            plan = plan_digest(self._parts)
+            self._memory.remember(Unfinished(run=folder, name=name, plan=plan, preset=preset))
+        self._renewed_s = time.monotonic()
+        self._enter_running()
+        if resumes:
+            self.status.warn(f"this run takes up {resumes.run}, which was interrupted")
 
-    async def _pause(self, reason: str | None = None) -> None:
-        run = self._news.run
-        if run is None or not (run.can_pause or reason):
-            raise Refusal("nothing that can be paused is under way; use stop")
-        self._goes_on = False
-        await run.pause()
-        if self.state is State.RUNNING:
-            self._news.enter(State.PAUSED, reason or "paused by command")
+    def _continue(self, check: Check, site: str | None = None) -> None:
+        check()
+        if (run := self._runner.run) is None or self._runner.ending:
+            raise Refusal("the run has ended")
+        run.site = site or run.site
+        self._enter_running()
+        self._memory.permit.grant(Rights.SELF_START)
+        run.resume()
 
-    def _continue(self, site: str | None = None) -> None:
-        if run := self._news.run:
-            run.site = site or run.site
-            self._goes_on = not self._attended
-            self._news.enter(State.RUNNING)
-            run.resume()
+    def _enter_running(self) -> None:
+        self._machine.enter(State.RUNNING)
+        self._machine.auto_restart = not self._attended
 
-    def _repeat(self) -> None:
-        run, progress, prompt = self._news.run, self._news.progress, self._news.prompt
+    def _require_still(self, state: State, check: Check) -> None:
+        check()
+        if self.state is not state:
+            raise Refusal(self._machine.reason or f"the system is now {self.state}")
+
+    def _repeat(self, check: Check) -> None:
+        run, progress, prompt = self._runner.run, self._runner.progress, self._machine.prompt
         if not (run and progress and progress.done > (run.resumes.done if run.resumes else 0)):
             raise Refusal("no reading of this run has been finished that could be repeated")
         if not (prompt or run.repeats_later):
             raise Refusal("this system repeats only at a prompt, while the crew is still on the site")
+        check()
         run.to_repeat.append(progress.done - 1)
         if prompt:
-            self._continue()
+            self._continue(check)
 
     async def _mark(self, mark: Mark, name: str | None) -> None:
-        run = self._news.run
+        run = self._runner.run
         now = await run.now() if run else 0
-        if run is None or run is not self._news.run:
+        if run is None or run is not self._runner.run:
             raise Refusal("the run has ended")
         run.mark_by_crew(mark, name, now)
         self._memory.amend(flight=run.flight)
-        self._news.publish_state()
+        self.status.publish()
 
     async def _show_samples(self) -> None:
-        async with self._command():
-            if self.state in (State.IDLE, State.ARMED) and not self._shutting_down:
+        async with self._in_turn():
+            if self.state in (State.IDLE, State.ARMED) and self._blocked != SHUTTING_DOWN:
                 await self._monitor.request()
 
-    async def _stop_for_good(self) -> None:
-        self._goes_on, before = False, self.state
-        await self._stop()
-        if self.state is State.IDLE:
-            self._memory.remember(None)
-            self._news.enter(State.IDLE, "stopped")
-        elif before is not State.FAULT:
-            raise Refusal(self._news.reason)
-
-    async def _stop(self) -> None:
-        await self._stop_run()
-        if self.state is State.ARMED:
-            self._news.enter(State.IDLE, "stopped")
-
-    async def _stop_run(self) -> None:
-        self._stop_wanted.set()
-        if self._run_task:
-            await asyncio.wait([self._run_task])
-            self._run_task = None
-
-    async def _reset(self) -> None:
-        emergencies, self._goes_on = self._emergencies, False
+    async def _reset(self, check: Check) -> None:
+        check()
+        self._machine.auto_restart = False
         await self._reconnect()
-        if emergencies == self._emergencies:
-            self._faults.unlatch()
-            self._news.clear_fault(self._what_start_does())
+        check()
+        self._machine.unlatch()
+        self._machine.clear_fault(self._what_start_does())
 
     async def _reconnect(self) -> None:
-        await self._stop_run()
-        await self._close_devices()
+        await self._runner.stop()
+        self._gate.clear_trip()
+        for switch in self._parts.switches.values():
+            switch.submit(Connection.close)  # with no wait, so that a hung box holds no other up
         await self._gate.make_safe()
+        await self._monitor.stop()
+        await self._parts.digitiser.close()
         await self._parts.digitiser.open()
+        if self._runner.disk_is_stalled:
+            raise DiskStalled(self._station.data_dir, DISK_STALL_S)
 
-    async def _emergency_stop(self) -> None:
-        self._emergencies += 1
-        self._stop_wanted.set()
-        self._faults.enter(SafetyError(EMERGENCY))
-        problem = await self._faults.end_safe()
-        await self._memory.saved()
-        if problem:
-            raise Refusal(problem)
+    async def _close_devices(self) -> None:
+        try:
+            await self._monitor.stop()
+        finally:
+            await asyncio.gather(*(device.close() for device in self._parts.devices))
 
     def _resumable(self) -> Unfinished | None:
         unfinished = self._memory.unfinished
@@ -290,80 +321,51 @@ class System:
     # What the system does unasked.
 
     async def _keep_watch(self) -> None:
-        while not self._shutting_down:
-            await asyncio.sleep(GLANCE_S)
-            if self.state is State.FAULT and (self.energised or not self._faults.latch) and self._retry.due():
-                await self._recover()
+        self._open_for_commands.set()  # those that wait get their turn after this
+        await self._recover(starting=True)
+        self.started.set()
+        while self._blocked != SHUTTING_DOWN:
+            if self._needs_recovery() and self._retry.due():
+                await self._recover(starting=False)
             elif self._lease_lapsed():
-                with contextlib.suppress(Refusal):
-                    async with self._command():
-                        if self._lease_lapsed():
-                            await self._pause(LAPSED)
+                await self._halts.pause_for_lease(self._station.lease_s)
+            await asyncio.sleep(CHECK_INTERVAL_S)
+
+    def _needs_recovery(self) -> bool:
+        return self.state is State.FAULT and not (self._machine.latch and self._gate.is_safe)
 
     def _lease_lapsed(self) -> bool:
-        unheard_s = time.monotonic() - self._renewed_at
-        return self._attended and self.state is State.RUNNING and unheard_s > self._station.lease_s
+        running = self.state is State.RUNNING and not self._runner.ending
+        return self._attended and running and time.monotonic() - self._renewed_s > self._station.lease_s
 
-    async def _recover(self) -> None:
-        """Reconnect and make safe. Only a fault that a lost device alone caused is cleared."""
-        starting = self._watch_task is None
+    async def _recover(self, *, starting: bool) -> None:
+        """Reconnect and make safe. A fault that is not latched is then cleared."""
+        machine, cause = self._machine, self._machine.reason
         with contextlib.suppress(Refusal):
-            async with self._command():
-                if not (starting or self.state is State.FAULT):
-                    return
-                await self._reconnect()
-                if self._faults.latch:
-                    return self._news.enter(State.FAULT, self._faults.latch)
-                self._news.clear_fault(
-                    self._what_start_does() or (None if starting else "the devices are back")
-                )
-                if self._goes_on and not self._shutting_down:
-                    await self._arm()
-                    await self._start()
+            async with self._in_turn():
+                if starting or self._needs_recovery():
+                    await self._reconnect()
+                    await self._go_on(None if starting else cause)
+        if self.state is not State.FAULT and self._runner.ending:
+            machine.auto_restart = False
         self._retry.tried()
 
-    # A run.
+    async def _go_on(self, cause: str | None) -> None:
+        machine, permit = self._machine, self._memory.permit
+        if machine.auto_restart and self._needs_permit:
+            await permit.saved(DISK_STALL_S)
+        if machine.latch:
+            return machine.enter(State.FAULT, machine.latch)
+        if machine.auto_restart and self._needs_permit and permit.rights is not Rights.SELF_START:
+            machine.auto_restart = False
+            return machine.clear_fault(NO_PERMIT)
+        machine.clear_fault(self._what_start_does() or (cause and "the devices are back"))
 
-    async def _carry_out(self, run: Run, procedure: Procedure) -> None:
-        error: Exception | None = None
-        try:
-            if not self._stop_wanted.is_set():
-                await first_to_end(
-                    procedure.conduct(run),
-                    self._gate.watch(),
-                    run.time_measurements(),
-                    run.stream_over.wait(),
-                    self._stop_wanted.wait(),
-                )
-        except Exception as failure:
-            error = failure
-        except asyncio.CancelledError:
-            error = RuntimeError("the run was cancelled")
-        finally:
-            finished = not self._stop_wanted.is_set()
-            self._gate.armed = False
-            await self._faults.end_safe(error or run.stream_error)
-            await self._close_run(run)
-            if self.state is not State.FAULT:
-                self._goes_on = False
-                if finished:
-                    self._memory.remember(None)
-                self._news.enter(State.IDLE, "finished" if finished else self._hold or "stopped")
+        def check() -> None:
+            if self._blocked or not machine.auto_restart:
+                raise Refusal(self._blocked)
 
-    async def _close_run(self, run: Run) -> None:
-        self._news.run = None
-        await asyncio.to_thread(run.acquisition.stop)
-        assert self._news.folder is not None
-        self._link.outbox.announce(self._news.folder, None)
-        try:
-            if run.stream_error:
-                raise run.stream_error
-            await run.digitiser.call(lambda digitiser: digitiser.stop())
-        except Exception as error:
-            await run.digitiser.close()
-            if self.state is not State.FAULT:
-                self._faults.enter(error)
-
-    async def _close_devices(self) -> None:
-        await self._monitor.stop()
-        await asyncio.gather(*(device.close() for device in self._parts.devices))
+        await self._arm(check)
+        await self._start(check)
+        if cause:
+            self.status.warn(f"the run before this one was ended by a fault: {cause}")

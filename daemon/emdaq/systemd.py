@@ -1,6 +1,7 @@
 """Readiness and the watchdog, by systemd's notification protocol. Does nothing when run otherwise."""
 
 import asyncio
+import contextlib
 import logging
 import os
 import socket
@@ -19,6 +20,15 @@ def notify(message: str) -> None:
                 line.sendto(message.encode(), f"\0{address[1:]}" if address[0] == "@" else address)
         except OSError as error:
             log.warning("cannot tell systemd %s: %s", message, error)
+
+
+def keeps_our_log() -> bool:
+    """Whether standard error goes to the journal, which other users can read."""
+    with contextlib.suppress(OSError):
+        log_file = os.fstat(2)
+        if os.environ.get("JOURNAL_STREAM") == f"{log_file.st_dev}:{log_file.st_ino}":
+            return True
+    return "NOTIFY_SOCKET" in os.environ and not os.isatty(2)
 
 
 async def feed_watchdog() -> None:

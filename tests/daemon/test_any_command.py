@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from emdaq.clock import StationClock
-from emdaq.mqtt.commands import CommandDesk
+from emdaq.mqtt.commands import CommandDispatcher
 from emdaq.mqtt.messages import Command, State
 from emdaq.mqtt.replay import Replayer
 
@@ -29,10 +29,10 @@ class Recorder:
     def __init__(self):
         self.obeyed, self.sent = [], []
 
-    async def obey(self, command):
+    async def handle(self, command, require_unexpired):
         self.obeyed.append(command)
 
-    def send(self, topic, message):
+    def send(self, topic, message, urgent=False):
         self.sent.append(json.loads(message.model_dump_json()))
 
     async def send_at_leisure(self, topic, message):
@@ -41,7 +41,7 @@ class Recorder:
 
 def received(payload):
     async def receive(recorder):
-        desk = CommandDesk({"tem": recorder}, recorder, StationClock())
+        desk = CommandDispatcher({"tem": recorder}, recorder, StationClock())
         desk.receive("tem", payload, retained=False)
         await desk.finish()
 

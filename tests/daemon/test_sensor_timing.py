@@ -21,8 +21,9 @@ async def test_time_in_the_queue_does_not_count(monkeypatch, speed):
     wall = SimpleNamespace(now_s=1.0, monotonic=lambda: wall.now_s)
     monkeypatch.setattr(run_module, "time", wall)
     driver = SimpleNamespace(open=lambda: Identity("", "bird"), now=lambda: int(100 * speed * wall.now_s) + 1)
-    run, events = run_module.Run(None, None, Device("bird", "mock", driver), 100.0), []
-    run.acquisition = SimpleNamespace(note=events.append)
+    events, stream = [], SimpleNamespace(rate_hz=100.0)
+    acquisition = SimpleNamespace(note=events.append, digitiser=Device("bird", "mock", driver), stream=stream)
+    run = run_module.Run(None, None, acquisition, None)
     timing = asyncio.create_task(run.time_measurements())
     run.measured("laser", Measurement("altitude", {}), 1.0)
     await eventually(lambda: events)
@@ -60,7 +61,9 @@ async def test_a_measurement_that_cannot_be_used_is_a_warning():
     driver = SimpleNamespace(
         open=lambda: Identity("", "gnss"), close=lambda: None, read=lambda: next(given, None)
     )
-    user = SimpleNamespace(set_condition=lambda key, warning: warnings.append(warning))
+    user = SimpleNamespace(
+        measured=lambda *_: None, set_condition=lambda key, warning: warnings.append(warning)
+    )
     following = sensors.follow_sensor(Device("gnss", "mock", driver), [user], StationClock())
     await first_to_end(following, eventually(lambda: warnings))
-    assert "cannot be used: Invalid isoformat string: 'noon'" in warnings[0]
+    assert "cannot be used: time_utc" in warnings[0]

@@ -81,9 +81,9 @@ async def test_no_run_begins_by_itself_once_the_daemon_is_shutting_down(rig, mon
     rig.change(autostart=True)
     arm, endings = System._arm, []
 
-    async def arm_as_a_signal_comes(system):
-        endings.append(asyncio.create_task(system.shut_down()))
-        await arm(system)
+    async def arm_as_a_signal_comes(system, check):
+        endings.append(asyncio.create_task(system.wind_down()))
+        await arm(system, check)
 
     monkeypatch.setattr(System, "_arm", arm_as_a_signal_comes)
     async with rig.running():
@@ -129,6 +129,9 @@ async def test_an_emergency_stop_outlasts_a_restart_even_when_unattended(rig):
         await rig.do("reset")
         assert rig.state.state == "idle"
     assert len(spells(rig.scene.circuit)) == 1
+    async with rig.running():  # a reset clears the fault, but only a start permits current
+        assert (rig.state.state, "does not start by itself" in rig.state.reason) == ("idle", True)
+        await energise(rig)
     async with rig.running():
         await eventually(lambda: rig.scene.circuit.energised)
 

@@ -55,29 +55,39 @@ def demo(
     """Survey simulated ground with simulated instruments."""
     from emdaq.simulation import run_demo
 
-    terminal.log_to_stderr(service=True)
-    sound = terminal.run_until_signalled(
-        lambda stop: run_demo(systems or [], data_dir, broker, duration, stop, console=not headless)
-    )
+    with terminal.as_service():
+        sound = terminal.run_until_signalled(
+            lambda stop: run_demo(systems or [], data_dir, broker, duration, stop, console=not headless)
+        )
     raise typer.Exit(0 if sound else 1)
 
 
 @app.command()
 def run(station_file: StationFile, headless: Headless = False) -> None:
     """Run a station's daemon until Ctrl-C."""
+    from emdaq.first_off import sources_off_first
+
+    with terminal.as_service():
+        try:
+            with sources_off_first(station_file):
+                status = _serve(station_file, console=not headless)
+        except (InputError, OSError) as error:  # told here, where a blocked terminal cannot hold up the exit
+            sys.stderr.write(f"{_in_words(error)}\n")
+            status = 2
+    terminal.exit_past_threads(status)
+
+
+def _serve(station_file: Path, *, console: bool) -> int:
     from emdaq.daemon import serve
     from emdaq.memory import spare_what_is_loaded
     from emdaq.station_file import load_station
 
-    terminal.log_to_stderr(service=True)
     station = load_station(station_file)
     spare_what_is_loaded()
-    systems = terminal.run_until_signalled(lambda stop: serve(station, stop, console=not headless))
-    if unconfirmed := [name for name, system in systems.items() if system.energised]:
-        typer.echo(
-            f"{', '.join(unconfirmed)}: the source was not read back as off; switch it off by hand", err=True
-        )
-        raise typer.Exit(1)
+    systems = terminal.run_until_signalled(lambda stop: serve(station, stop, console=console))
+    problems = [f"{name}: {system.exit_problem}\n" for name, system in systems.items() if system.exit_problem]
+    sys.stderr.writelines(problems)
+    return 1 if problems else 0
 
 
 @app.command()
@@ -105,8 +115,8 @@ def console(
         name = None if station is None else checked_name(station)
     except ValueError as error:
         raise InputError(f"--station: {error}") from None
-    terminal.log_to_stderr(service=True)
-    terminal.run_until_signalled(lambda stop: serve_console(address, name, where, new_token(), stop))
+    with terminal.as_service():
+        terminal.run_until_signalled(lambda stop: serve_console(address, name, where, new_token(), stop))
 
 
 @app.command()
@@ -173,7 +183,9 @@ def ctl(
         Action,
         Argument(help="estop is the emergency stop; reset clears a fault; hold attends runs until Ctrl-C."),
     ],
-    system: Annotated[str | None, Argument(help="Without it, status, stop and estop go to all.")] = None,
+    system: Annotated[
+        str | None, Argument(help="Without it, status, pause, stop and estop go to all.")
+    ] = None,
     mark: Annotated[
         str | None,
         Argument(metavar="[NAME]", help="Of a flight, line or fiducial. `line` alone ends a line."),
@@ -188,11 +200,11 @@ def ctl(
     """Ask a running station for its state, or command it."""
     from emdaq.cli.ctl import control
     from emdaq.mqtt.address import BrokerAddress
-    from emdaq.mqtt.messages import MARKS
+    from emdaq.mqtt.messages import HALTS, MARKS
 
     address = BrokerAddress.parse(broker) if broker else BrokerAddress()
     verb = cast(Any, {"status": None, "hold": "renew"}.get(action, action.value))
-    if mark is not None and (name is not None or verb not in MARKS):
+    if mark is not None and verb not in HALTS and (name is not None or verb not in MARKS):
         raise InputError(f"'{mark}' is one word too many; only {', '.join(MARKS)} take a name, and only one")
     fields = {
         key: value
@@ -294,17 +306,20 @@ def schemas(name: Annotated[str | None, Argument(help="One message, such as mmr.
     typer.echo(json.dumps(known if name is None else known[name], indent=2))
 
 
+def _in_words(error: InputError | OSError) -> str:
+    if isinstance(error, InputError):
+        return f"emdaq: {error}"
+    return f"emdaq: {error.filename or 'error'}: {error.strerror or error}"
+
+
 def main() -> None:
     # BLAS threads only slow these small matrices, and would round otherwise than the live run did.
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     try:
         app()
-    except InputError as error:
-        typer.echo(f"emdaq: {error}", err=True)
-        sys.exit(2)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except OSError as error:
-        typer.echo(f"emdaq: {error.filename or 'error'}: {error.strerror or error}", err=True)
+    except (InputError, OSError) as error:
+        typer.echo(_in_words(error), err=True)
         sys.exit(2)

@@ -8,12 +8,14 @@ import typer
 
 from emdaq.mqtt.access import AccessError
 from emdaq.mqtt.address import BrokerAddress
-from emdaq.mqtt.messages import MARKS, SystemState, Verb
+from emdaq.mqtt.messages import HALTS, MARKS, SystemState, Verb
 from emdaq.mqtt.remote import Remote, SystemKey, connect
 from emdaq_dsp.errors import InputError
 
 RETAINED_WAIT_S = 3.0
 STRAGGLER_WAIT_S = 0.2
+OFFLINE_REPLY_S = 3.0
+HARDWARE_STOP = "if current may be flowing, use the hardware stop"
 
 
 async def control(
@@ -23,6 +25,9 @@ async def control(
     try:
         async with connect(address) as remote:
             await _hear_stations(remote, station, hurry=verb == "estop")
+            if verb == "estop":
+                keys = _emergency_targets(remote, station, system, address)
+                return all(await asyncio.gather(*(_send(remote, key, verb, {}) for key in keys)))
             station = _choose_station(remote, station, address)
             if system and verb in MARKS and not fields and system not in remote.statuses[station].systems:
                 fields = {"name": system}  # as in `ctl line L10`
@@ -32,6 +37,7 @@ async def control(
                 return _print_status(remote, station, keys)
             if verb == "renew":
                 return await _hold(remote, keys)
+            fields = {} if verb in HALTS else fields
             return all(await asyncio.gather(*(_send(remote, key, verb, fields) for key in keys)))
     except AccessError:
         raise
@@ -43,13 +49,38 @@ async def _hear_stations(remote: Remote, station: str | None, *, hurry: bool) ->
     def complete() -> bool:
         heard = [name for name in remote.statuses if station in (None, name)]
         systems = [(name, system) for name in heard for system in remote.statuses[name].systems]
-        return bool(heard) and (hurry or all(key in remote.states for key in systems))
+        known = all(_systems_of(remote, name) for name in heard)  # a last will names none
+        return bool(heard) and known and (hurry or all(key in remote.states for key in systems))
 
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(RETAINED_WAIT_S):
             await remote.until(complete)
-    if station is None:  # MQTT does not say when the last retained message has come
+    # MQTT does not say when the last retained message has come.
+    if station is None or not (station in remote.statuses and remote.statuses[station].systems):
         await asyncio.sleep(STRAGGLER_WAIT_S)
+
+
+def _systems_of(remote: Remote, station: str) -> list[str]:
+    status = remote.statuses.get(station)
+    return (status.systems if status else []) or [name for at, name in remote.states if at == station]
+
+
+def _emergency_targets(
+    remote: Remote, station: str | None, system: str | None, address: BrokerAddress
+) -> list[SystemKey]:
+    """A name that is missing or mistyped must not keep current on: all that it could mean are stopped."""
+    stations = list(dict.fromkeys([*remote.statuses, *(at for at, _ in remote.states)]))
+    keys = [(at, name) for at in stations for name in _systems_of(remote, at)]
+    if not keys and station and system:
+        return [(station, system)]
+    if not keys:
+        raise InputError(f"no station on {address}; {HARDWARE_STOP}")
+    for level, (kind, name) in enumerate((("station", station), ("system", system))):
+        if named := [key for key in keys if name in (None, key[level])]:
+            keys = named
+        else:
+            typer.echo(f"there is no {kind} '{name}', so every {kind} is stopped", err=True)
+    return keys
 
 
 def _choose_station(remote: Remote, station: str | None, address: BrokerAddress) -> str:
@@ -69,23 +100,25 @@ def _choose_station(remote: Remote, station: str | None, address: BrokerAddress)
 
 def _choose_systems(remote: Remote, station: str, system: str | None, verb: Verb | None) -> list[SystemKey]:
     status = remote.statuses[station]
-    if verb and not status.online:
-        raise InputError(f"station '{station}' is offline; if current may be flowing, use the hardware stop")
-    names = status.systems or [name for at, name in remote.states if at == station]
+    names = _systems_of(remote, station)
+    if verb and not (status.online or (verb in HALTS and names)):  # a last will may have come late
+        raise InputError(f"station '{station}' is offline; {HARDWARE_STOP}")
     if system is not None and system not in names:
         raise InputError(f"station '{station}' has no system '{system}'; it has {', '.join(names)}")
-    if system is None and len(names) > 1 and verb not in (None, "stop", "estop", "renew"):
+    if system is None and len(names) > 1 and verb not in (None, *HALTS, "renew"):
         raise InputError(f"name one of {', '.join(names)}, as in: emdaq ctl {verb} {names[0]}")
     return [(station, name) for name in names if system in (None, name)]
 
 
 async def _send(remote: Remote, key: SystemKey, verb: Verb, fields: dict[str, str]) -> bool:
+    status = remote.statuses.get(key[0])
+    offline = not (status and status.online)
     try:
-        reply = await remote.command(key, verb, **fields)
+        async with asyncio.timeout(OFFLINE_REPLY_S if offline else None):
+            reply = await remote.command(key, verb, **fields)
     except TimeoutError:
-        typer.echo(
-            f"{key[1]}: no reply to {verb}; if current may be flowing, use the hardware stop", err=True
-        )
+        cause = f", and station '{key[0]}' is offline" if offline else ""
+        typer.echo(f"{key[1]}: no reply to {verb}{cause}; {HARDWARE_STOP}", err=True)
         return False
     typer.echo(f"{key[1]}: {reply.state if reply.ok else reply.error}", err=not reply.ok)
     lease_s = remote.states[key].lease_s if key in remote.states else None

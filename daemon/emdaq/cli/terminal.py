@@ -3,12 +3,23 @@
 import asyncio
 import contextlib
 import logging
+import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Coroutine, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
+
+from emdaq.log_stream import non_blocking_output
+from emdaq.threads import ThreadPerCall, call_in_loop
+
+log = logging.getLogger(__name__)
 
 Answer = TypeVar("Answer")
+
+STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+SUSPEND_SIGNALS = ("SIGTSTP", "SIGTTIN", "SIGTTOU")
+EXIT_WAIT_S = 2.0
 
 
 def log_to_stderr(*, service: bool = False) -> None:
@@ -42,7 +53,13 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 def run_async(work: Coroutine[Any, Any, Answer]) -> Answer:
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.get_loop().set_default_executor(ThreadPerCall())
         return runner.run(work)
+
+
+def signals(*names: str) -> list[signal.Signals]:
+    """Those that this operating system has."""
+    return [getattr(signal, name) for name in names if hasattr(signal, name)]
 
 
 def run_until_signalled(work: Callable[[asyncio.Event], Coroutine[Any, Any, Answer]]) -> Answer:
@@ -50,14 +67,46 @@ def run_until_signalled(work: Callable[[asyncio.Event], Coroutine[Any, Any, Answ
 
     async def main() -> Answer:
         loop, stop = asyncio.get_running_loop(), asyncio.Event()
-        numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")]
         # A signal that is being ignored, as under nohup, stays so.
-        heeded = [n for n in numbers if n and (n == signal.SIGINT or signal.getsignal(n) != signal.SIG_IGN)]
-        before = {n: signal.signal(n, lambda *_: loop.call_soon_threadsafe(stop.set)) for n in heeded}
-        try:
+        heeded = [
+            n for n in signals(*STOP_SIGNALS) if n == signal.SIGINT or signal.getsignal(n) != signal.SIG_IGN
+        ]
+        with _handled(heeded, lambda *_: call_in_loop(loop, stop.set)):
             return await work(stop)
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
 
     return run_async(main())
+
+
+@contextlib.contextmanager
+def as_service() -> Iterator[None]:
+    """For a process that must keep answering: it cannot be suspended, and its output never blocks it."""
+
+    def refuse(*_: object) -> None:
+        log.warning("Ctrl-Z is ignored, as a suspended emdaq could not switch off; Ctrl-C ends it")
+
+    with (
+        non_blocking_output(),
+        _handled(signals("SIGTSTP"), refuse),
+        _handled(signals("SIGTTIN", "SIGTTOU"), signal.SIG_IGN),
+    ):
+        log_to_stderr(service=True)
+        yield
+
+
+def exit_past_threads(status: int) -> NoReturn:
+    """Python would wait for ever for a thread that a driver has started and not ended."""
+    if any(not thread.daemon for thread in threading.enumerate() if thread is not threading.main_thread()):
+        timer = threading.Timer(EXIT_WAIT_S, os._exit, [status])
+        timer.daemon = True
+        timer.start()
+    sys.exit(status)
+
+
+@contextlib.contextmanager
+def _handled(numbers: Iterable[signal.Signals], handler: Any) -> Iterator[None]:
+    before = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, earlier in before.items():
+            signal.signal(number, earlier)

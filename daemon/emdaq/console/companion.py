@@ -52,7 +52,7 @@ async def _keep_running(brief: Brief) -> None:
 
 
 async def _run_once(brief: Brief) -> int:
-    with _start(brief) as child:
+    with await asyncio.to_thread(_start, brief) as child:
         try:
             while (status := child.poll()) is None:  # noqa: ASYNC110  # Windows's selector loop cannot wait
                 await asyncio.sleep(GLANCE_S)

@@ -8,11 +8,11 @@ from datetime import date
 from pathlib import Path
 
 from emdaq import __version__
+from emdaq.atomic_write import atomic_write
 from emdaq.console.assets import STATIC, plotly_script
 from emdaq.console.summary import Runs, summarise
 from emdaq.export import require_free
 from emdaq.recording.runs import readable_runs
-from emdaq.whole_files import write_whole
 from emdaq_dsp.errors import InputError
 
 _IMPORT = re.compile(r'from "\./([\w-]+\.js)"')
@@ -29,7 +29,7 @@ def write_report(
         progress(done, len(surveys))
         summaries.append(summarise(runs))
     try:
-        write_whole(output, _page({"version": __version__, "surveys": summaries}))
+        atomic_write(output, _page({"version": __version__, "surveys": summaries}))
     except OSError as error:
         raise InputError(f"{output}: {error.strerror}; give another --output") from None
     return len(surveys)

@@ -34,11 +34,17 @@ _HEADERS = {
 
 
 async def serve_console(
-    broker: BrokerAddress, station: str | None, where: ConsoleTable, token: str, stop: asyncio.Event
+    broker: BrokerAddress,
+    station: str | None,
+    where: ConsoleTable,
+    token: str,
+    stop: asyncio.Event,
+    shown_token: str | None = None,
 ) -> None:
+    """`shown_token` stands for the token in a log that others can read."""
     feed = Feed(broker, station)
     async with listening(feed, where, token) as address:
-        log.info("console: %s", address)
+        log.info("console: %s", address.replace(token, shown_token or token))
         await first_to_end(feed.keep_up(), stop.wait())
 
 

@@ -62,7 +62,11 @@ class BrokerAddress:
         return *self.access.login(), self.access.tls_context() if self.tls else None
 
     @contextlib.asynccontextmanager
-    async def client(self, will: aiomqtt.Will | None = None) -> AsyncIterator[aiomqtt.Client]:
+    async def client(
+        self,
+        will: aiomqtt.Will | None = None,
+        version: aiomqtt.ProtocolVersion = aiomqtt.ProtocolVersion.V311,
+    ) -> AsyncIterator[aiomqtt.Client]:
         """Raises MqttError; an AccessError if the cause is a password or certificate."""
         username, password, tls_context = await asyncio.to_thread(self.credentials)
         client = _Client(
@@ -72,6 +76,7 @@ class BrokerAddress:
             password=password,
             tls_context=tls_context,
             will=will,
+            protocol=version,
             keepalive=10,
             timeout=5,
             max_inflight_messages=MAX_IN_FLIGHT,
@@ -112,7 +117,19 @@ class BrokerAddress:
                 f"{self} broke off the TLS connection; check that the port speaks TLS, "
                 f"and if it wants a client certificate, {places('cert_file')}"
             )
-        return error
+        return (
+            Unreachable(str(error))
+            if isinstance(cause, OSError) and not isinstance(error, _Silent)
+            else error
+        )
+
+
+class Unreachable(aiomqtt.MqttError):
+    """No connection could be made."""
+
+
+class _Silent(aiomqtt.MqttError):
+    pass
 
 
 class _HungUp(aiomqtt.MqttError):
@@ -151,4 +168,4 @@ class _Client(aiomqtt.Client):
             async with asyncio.timeout(timeout or self.timeout):
                 return await fut
         except TimeoutError:
-            raise aiomqtt.MqttError("no answer in time") from None
+            raise _Silent("no answer in time") from None

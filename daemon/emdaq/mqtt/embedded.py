@@ -5,7 +5,9 @@ import contextlib
 import logging
 import socket
 import sys
-from collections.abc import AsyncIterator
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from typing import Any
 
 from amqtt.broker import Broker
 
@@ -15,6 +17,7 @@ from emdaq_dsp.errors import InputError
 log = logging.getLogger(__name__)
 
 PARTING_S = 1.0
+MAX_FLAGGED = 10_000
 
 
 def free_port(wanted: int = 0) -> int | None:
@@ -29,12 +32,33 @@ def free_port(wanted: int = 0) -> int | None:
         return int(probe.getsockname()[1])
 
 
+class _Broker(Broker):  # type: ignore[misc]
+    """Notes which commands came with the retain flag, as MQTT 3.1.1 does not tell their receiver."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        super().__init__(config)
+        self._flagged: deque[tuple[str, int]] = deque(maxlen=MAX_FLAGGED)
+
+    async def retain_message(
+        self, source_session: Any, topic_name: str, data: Any, qos: int | None = None
+    ) -> None:
+        if topic_name.endswith("/command"):
+            self._flagged.append((topic_name, hash(bytes(data or b""))))
+        await super().retain_message(source_session, topic_name, data, qos)
+
+    def was_retained(self, topic: str, payload: bytes) -> bool:
+        if flagged := (key := (topic, hash(bytes(payload)))) in self._flagged:
+            self._flagged.remove(key)
+        return flagged
+
+
 @contextlib.asynccontextmanager
-async def embedded_broker(port: int) -> AsyncIterator[None]:
+async def embedded_broker(port: int) -> AsyncIterator[Callable[[str, bytes], bool]]:
+    """Gives a function that says whether a command that has arrived was published with the retain flag."""
     for chatty in ("amqtt", "transitions"):
         logging.getLogger(chatty).setLevel(logging.CRITICAL)
     # The listener is ours: amqtt's own leaves sockets open when their clients vanish.
-    broker = Broker(
+    broker = _Broker(
         {
             "listeners": {"default": {"type": "external"}},
             "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
@@ -63,7 +87,7 @@ async def embedded_broker(port: int) -> AsyncIterator[None]:
                 "otherwise set embedded_port to a free port"
             ) from None
         with contextlib.closing(server):
-            yield
+            yield broker.was_retained
     finally:
         for writer in clients.values():
             writer.close()

@@ -42,7 +42,9 @@ class SystemState(Message):
     method: str
     time_utc: datetime
     energised: bool
-    """True unless the source has been read back as off."""
+    """True unless the source has been read back as off in the last two seconds."""
+    has_source: bool = True
+    """False for a system that only listens."""
     reason: str | None = None
     run: str | None = None
     flight: str | None = None
@@ -74,10 +76,16 @@ class Status(Message):
     """Until runs are stopped, at the last minute's rate of filling; None while the disk is not filling."""
     systems: list[str] = Field(default_factory=list)
     versions: dict[str, str] = Field(default_factory=dict)
+    instance: str | None = None
+    """Differs for each start of a daemon."""
+    uptime_s: float | None = None
 
 
 Mark = Literal["flight", "line", "fiducial"]
 MARKS: tuple[Mark, ...] = get_args(Mark)
+Halt = Literal["estop", "stop", "pause"]
+"""The commands that make things safer."""
+HALTS: tuple[Halt, ...] = get_args(Halt)
 Verb = Literal[
     "arm",
     "start",
@@ -105,7 +113,7 @@ class Command(Message):
     model_config = ConfigDict(extra="forbid")
 
     id: str = Field(min_length=1, max_length=100)
-    """Chosen by the sender. A repeated id gets the same reply again, and does nothing."""
+    """Chosen by the sender. A repeated id gets the same reply again; only a halt is carried out again."""
     command: Verb
     expires_utc: AwareDatetime
     name: Name | None = None

@@ -9,9 +9,9 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from emdaq.atomic_write import atomic_write
 from emdaq.recording.log import START, Position, Topic, read_log
 from emdaq.recording.runs import RESULTS, run_folders
-from emdaq.whole_files import write_whole
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +132,7 @@ def _read_bookmark(run: Path) -> tuple[Position, bool]:
 
 def _write_bookmark(run: Path, sent: Position, complete: bool) -> None:
     try:
-        write_whole(run / BOOKMARK, json.dumps({**sent._asdict(), "complete": complete}))
+        atomic_write(run / BOOKMARK, json.dumps({**sent._asdict(), "complete": complete}))
     except FileNotFoundError:
         pass  # the crew has moved the run
     except OSError as error:

@@ -28,6 +28,7 @@ class SystemPlan:
     """Those in force; None where the system has no source."""
     shapes: tuple[Shape, ...]
     """What its source can send."""
+    source_class: type
     wiring: Wiring
     data_dir: Path
 
@@ -43,6 +44,10 @@ class SystemPlan:
             raise self.error("source", f"it cannot send a {shape} wave, only {' or '.join(self.shapes)}")
         if objection := self.limits.objection(current_a):
             raise self.error(key, objection)
+
+    def require_source_role(self, role: type) -> None:
+        if not issubclass(self.source_class, role):
+            raise self.error("source", f"this method needs a source that is a {role.__name__.lower()}")
 
     def refuse_source(self) -> None:
         if self.limits is not None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
+from emdaq.driver_contract import DriverFault
 from emdaq.run import Run
 from emdaq_drivers.roles import Digitiser, GainControl
 from emdaq_dsp.errors import InputError
@@ -73,4 +74,7 @@ def require_gain(digitiser: str, steps: tuple[float, ...], gain: float) -> None:
 
 
 def gain_steps(digitiser: Digitiser) -> tuple[float, ...]:
-    return digitiser.gains() if isinstance(digitiser, GainControl) else ()
+    steps = tuple(sorted(map(float, digitiser.gains()))) if isinstance(digitiser, GainControl) else ()
+    if not all(0 < step < math.inf for step in steps):
+        raise DriverFault(digitiser, "its gains must be numbers above 0")
+    return steps

@@ -7,6 +7,7 @@ from emdaq.procedures import SystemPlan
 from emdaq.procedures.listen import ListenSettings
 from emdaq.run import Run
 from emdaq.tasks import first_to_end
+from emdaq_drivers.roles import Bird
 from emdaq_dsp.bounds import Amperes
 from emdaq_dsp.hem import events
 from emdaq_dsp.hem.calibration import BASE_S
@@ -37,6 +38,7 @@ class HemFlight:
         self.settings = plan.procedure_settings(FlightSettings)
         if self.settings.current_a is not None:
             plan.require_drive("tuned", self.settings.current_a, "procedure.current_a")
+            plan.require_source_role(Bird)
         elif plan.limits is not None:
             raise plan.error("procedure.current_a", "missing; give the current that the bird is to send")
         if plan.limits and plan.limits.max_duty < 1:
@@ -91,10 +93,11 @@ class _Pilot:
     async def transmit(self, current_a: float) -> None:
         run = self._run
         self._sending_from_s = math.inf
-        async with run.gate.flying(min(coil.frequency_hz for coil in self._method.coils), current_a):
+        async with run.current("tuned", min(coil.frequency_hz for coil in self._method.coils), current_a, 0):
             try:
                 self._sending_from_s = await run.now() / run.rate_hz + self._filter_s
-                await first_to_end(self._calibrate_when_due(), self._record_temperature())
+                renewing = run.gate.keep_on(lambda bird, limit_s: bird.renew(limit_s))
+                await first_to_end(renewing, self._calibrate_when_due(), self._record_temperature())
             finally:
                 self._sending_from_s = math.inf
 
@@ -149,6 +152,6 @@ class _Pilot:
     async def _switch(self, on: bool) -> int:
         run = self._run
         run.mark(functools.partial(events.coil_event, state="changing"))
-        await run.gate.set_calibration_coil(on)
+        await run.gate.adjust(lambda bird: bird.set_calibration_coil(on))
         settled = await run.now() + run.samples_in(COIL_SETTLE_S)
         return run.mark(functools.partial(events.coil_event, state="on" if on else "off"), settled)

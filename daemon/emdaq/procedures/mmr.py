@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import json
+import math
 from typing import Literal, Self
 
 from pydantic import model_validator
@@ -10,13 +11,13 @@ from pydantic import model_validator
 from emdaq.procedures import SystemPlan
 from emdaq.procedures.mmr_plan import PlannedReading, PlanSettings, build_plan
 from emdaq.recording.runs import find_run, stored_results, survey_runs
-from emdaq.run import Run
-from emdaq.safety import TIMER_MARGIN_S
+from emdaq.run import OpenCircuit, Run
+from emdaq.tasks import first_to_end
 from emdaq_dsp.bounds import Amperes, CountOrZero, Magnitude, Seconds, SecondsOrZero, Text
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.mmr import events
 from emdaq_dsp.mmr.results import MmrProgress, MmrReading
-from emdaq_dsp.mmr.settings import MmrSettings
+from emdaq_dsp.mmr.settings import SHUNT_CHANNELS, MmrSettings
 
 
 class SurveySettings(PlanSettings):
@@ -45,6 +46,7 @@ class SurveySettings(PlanSettings):
 class MmrSurvey:
     def __init__(self, system: SystemPlan) -> None:
         self._system = system
+        self._open_circuit = False
         self._method: MmrSettings = system.settings
         self.settings = settings = system.procedure_settings(SurveySettings)
         system.require_drive(settings.waveform, settings.current_a, "procedure.current_a")
@@ -111,9 +113,9 @@ class MmrSurvey:
             with run.collect(MmrReading) as closed:
                 run.mark(functools.partial(events.close_event, repeat=repeat or attempt > 0))
                 results = [await closed.get() for _ in self._method.sensors]
-            if not any(result.worth_repeating for result in results):
+            if not (self._open_circuit or any(result.worth_repeating for result in results)):
                 return
-            if any("no_current" in result.flags for result in results):
+            if self._open_circuit:
                 # A loose cable carries the source's full voltage, so a person decides whether to go on.
                 prompt = f"Open circuit at electrode {reading.a} or {reading.b}. Check both, then continue"
                 while not await run.ask(prompt, sensor_depth_m=reading.setup.sensor_depth_m):
@@ -125,15 +127,16 @@ class MmrSurvey:
         )
 
     async def _stack(self, run: Run, reading: PlannedReading) -> None:
-        settings = self.settings
+        settings, self._open_circuit = self.settings, False
         pairs = int((settings.max_reading_s or 0) / (2 * settings.signal_s) + 1e-9) or 1
         try:
             for _ in range(pairs):
-                if "no_current" in (await self._step(run, reading, "normal")).flags:
+                await self._step(run, reading, "normal")
+                if self._open_circuit:
                     return
                 stack = await self._step(run, reading, "reverse")
                 reached = stack.worst_error_nt_per_a <= (settings.target_error_nt_per_a or 0)
-                if reached or "no_current" in stack.flags:
+                if reached or self._open_circuit:
                     return
         except BaseException:
             run.mark(events.discard_event)
@@ -143,18 +146,24 @@ class MmrSurvey:
         settings = self.settings
         await run.gate.connect(*((reading.a, reading.b) if polarity == "normal" else (reading.b, reading.a)))
         length = run.samples_in(settings.signal_s)
-        time_limit_s = settings.settle_s + settings.signal_s + TIMER_MARGIN_S
+        planned_s, method = settings.settle_s + settings.signal_s, self._method
+        shunts = [method.channels[name] for name in SHUNT_CHANNELS if name in method.channels]
         with run.collect(MmrProgress) as stacks:
-            async with run.gate.current(
-                settings.waveform, self._method.frequency_hz, settings.current_a, time_limit_s
-            ):
+            async with run.current(settings.waveform, method.frequency_hz, settings.current_a, planned_s):
                 steady = await run.now() + run.samples_in(settings.settle_s)
                 start = run.mark(
                     lambda at: events.step_event(reading.setup, polarity, at, at + length), steady
                 )
-                await run.reached(start + length)
+                try:
+                    watching = run.watch_shunts(shunts, start, method.min_current_a)
+                    await first_to_end(run.reached(start + length), watching)
+                except OpenCircuit:
+                    self._open_circuit = True
+                    run.mark(events.open_circuit_event)
             stack = await stacks.get()
-        run.gate.check_measured(stack.current_a)
+        self._open_circuit |= "no_current" in stack.flags
+        if not math.isnan(stack.current_a):
+            run.gate.check_measured(stack.current_a)
         return stack
 
 

@@ -13,7 +13,7 @@ from emdaq.procedures import SystemPlan
 from emdaq.procedures.gain import Gains
 from emdaq.procedures.sites import SiteSettings, visit_sites
 from emdaq.run import Run
-from emdaq.safety import TIMER_MARGIN_S, SafetyError
+from emdaq.supervisor import SafetyError
 from emdaq.tasks import first_to_end
 from emdaq_dsp.bounds import Count
 from emdaq_dsp.tem import events
@@ -67,6 +67,7 @@ class _Soundings:
     ) -> None:
         self._run = run
         self._plans = method.plans()
+        self._shunt = method.channels.current
         self._settings = settings
         self._gains = gains
         self._stacks = stacks
@@ -127,7 +128,10 @@ class _Soundings:
             start = run.mark(lambda at: events.begin_event(at, name, purpose, readings, self._site), steady)
             try:
                 end = start + run.samples_in(duration_s)
-                await first_to_end(run.reached(end), self._follow(plan, start, count if watched else None))
+                work = [run.reached(end), self._follow(plan, start, count if watched else None)]
+                if self._shunt and purpose != "noise" and not self._bursts:
+                    work.append(run.watch_shunts([self._shunt], start))
+                await first_to_end(*work)
             except BaseException:
                 run.mark(events.discard_event)
                 raise
@@ -142,9 +146,9 @@ class _Soundings:
             yield {}
             return
         own = plan.settings
-        limit_s = duration_s + SETTLE_PULSES * plan.half_period_s + TIMER_MARGIN_S
-        async with self._run.gate.current(
-            "bipolar", plan.base_frequency_hz, own.current_a or 0.0, limit_s, own.turns or 1
+        planned_s = duration_s + SETTLE_PULSES * plan.half_period_s
+        async with self._run.current(
+            "bipolar", plan.base_frequency_hz, own.current_a or 0.0, planned_s, own.turns or 1
         ) as readings:
             yield readings
 

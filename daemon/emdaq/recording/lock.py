@@ -40,6 +40,16 @@ def require_unclaimed(data_dir: Path) -> None:
         ) from None
 
 
+def is_claimed(data_dir: Path) -> bool:
+    """Whether a daemon is known to run there."""
+    with contextlib.suppress(OSError), (data_dir / LOCK_FILE).open("rb") as file:
+        try:
+            _lock(file.fileno())
+        except (BlockingIOError, PermissionError):
+            return True
+    return False
+
+
 def _hold(descriptor: int, data_dir: Path, cure: str) -> None:
     try:
         _lock(descriptor)

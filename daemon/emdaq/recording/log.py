@@ -14,8 +14,8 @@ from mcap.opcode import Opcode
 from mcap.records import Chunk, Message
 from mcap.stream_reader import breakup_chunk
 
+from emdaq.atomic_write import sync_folder
 from emdaq.recording.mcap_file import CHUNK_HEAD, OPENING, Bytes, McapFile
-from emdaq.whole_files import sync_folder
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +47,10 @@ START = Position(1, 0)
 Entry = tuple[int, bytes]
 
 
+class LogDeleted(Exception):
+    """The file that is being written has lost its name, so what goes into it could never be read."""
+
+
 class LogWriter:
     """Writes `<series>-0001.mcap` and so on. Each file opens with the run's header, and so stands alone."""
 
@@ -66,6 +70,7 @@ class LogWriter:
     def sync(self) -> Position:
         """Put all that was appended on the disk itself. Returns where it ends."""
         self._file.sync()
+        self._require(self._path)
         return Position(self._file_number, self._file.size)
 
     def close(self) -> None:
@@ -73,14 +78,20 @@ class LogWriter:
 
     def _open_next(self, time_ns: int) -> None:
         self._file_number += 1
-        self._file = McapFile(Path(f"{self._stem}-{self._file_number:04d}.mcap"), _CHANNELS)
+        self._path = Path(f"{self._stem}-{self._file_number:04d}.mcap")
+        self._require(self._path.parent)
+        self._file = McapFile(self._path, _CHANNELS)
         try:
             self._file.add(Topic.RUN, time_ns, self._header)
             self.sync()
             sync_folder(self._stem.parent)
-        except OSError:
+        except (OSError, LogDeleted):
             self.close()
             raise
+
+    def _require(self, path: Path) -> None:
+        if not path.exists():
+            raise LogDeleted(f"the run {self._stem.parent} was deleted or moved while it was being recorded")
 
 
 def log_files(folder: Path, series: str) -> list[tuple[int, Path]]:

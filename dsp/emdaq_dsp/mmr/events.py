@@ -15,6 +15,7 @@ Polarity = Literal["normal", "reverse"]
 STEP = "mmr.step"
 CLOSE = "mmr.close"
 DISCARD = "mmr.discard"
+OPEN_CIRCUIT = "mmr.open_circuit"
 BASELINE = "mmr.baseline"
 
 
@@ -60,6 +61,11 @@ def close_event(index: int, repeat: bool = False) -> Event:
 def discard_event(index: int) -> Event:
     """Forget the steps since the last close."""
     return Event(DISCARD, index)
+
+
+def open_circuit_event(index: int) -> Event:
+    """The step under way ends here, as no current flows."""
+    return Event(OPEN_CIRCUIT, index)
 
 
 def baseline_event(index: int, run_name: str, readings: list[MmrReading]) -> Event:

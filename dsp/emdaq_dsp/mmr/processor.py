@@ -73,6 +73,8 @@ class MmrProcessor:
             self._readings[-1] = _Reading()
             if len(self._readings) == 1:
                 self._recorder = None
+        elif event.kind == events.OPEN_CIRCUIT:
+            return self._advance(ended=True, flags=frozenset({"no_current"}))
         elif event.kind == events.BASELINE:
             self._baseline_run = event.data["run"]
             readings = (MmrReading.model_validate(reading) for reading in event.data["readings"])
@@ -95,7 +97,9 @@ class MmrProcessor:
             raise ValueError(f"the step over samples {step.start} to {step.end} is empty or out of order")
         self._readings[-1].waiting.append(step)
 
-    def _advance(self, block: Block | None = None, ended: bool = False) -> list[Output]:
+    def _advance(
+        self, block: Block | None = None, ended: bool = False, flags: frozenset[str] = frozenset()
+    ) -> list[Output]:
         outputs: list[Output] = []
         while True:
             reading = self._readings[0]
@@ -106,7 +110,9 @@ class MmrProcessor:
                     self._recorder.feed(block)
                 if self._fed_until < step.end and not ended:
                     return outputs
-                reading.done.append((reading.waiting.popleft(), self._recorder.finish(self._fed_until)))
+                reading.done.append(
+                    (reading.waiting.popleft(), self._recorder.finish(self._fed_until, flags))
+                )
                 self._recorder = None
                 outputs.append(self._progress(reading))
             elif len(self._readings) > 1:

@@ -86,14 +86,14 @@ class StepRecorder:
             room[:] = values[: len(room)]
             start, values = start + len(room), values[len(room) :]
 
-    def finish(self, fed_until: int) -> list[Response]:
+    def finish(self, fed_until: int, known_flags: frozenset[str] = frozenset()) -> list[Response]:
         """One response per sensor. The stream may have ended before the step did."""
         self._flush()
         windows = np.concatenate(self._windows)
         if self._too_short:
             windows = windows[:0]
         expected = min(fed_until, self._step.end) - self._step.start
-        flags = {"too_short"} if self._too_short else set()
+        flags = {*known_flags, "too_short"} if self._too_short else set(known_flags)
         if fed_until < self._step.end:
             flags.add("cut_off")
         shunts_a = windows[:, self._field_count : -1]

@@ -1,15 +1,15 @@
-"""What a system remembers across a restart: a latched stop, and where an unfinished survey had got to."""
+"""What a system remembers across a restart: a latched stop, its permit, and its unfinished survey."""
 
-import asyncio
-import logging
-from concurrent.futures import ThreadPoolExecutor
+import contextlib
 from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from emdaq.whole_files import write_whole
+from emdaq.background_writer import BackgroundWriter, DiskStalled
+from emdaq.permit import Permit, Rights
 
-log = logging.getLogger(__name__)
+SAVE_LIMIT_S = 2.0
+_LATCHED_BY_PERMIT = "a stop or fault was latched before the restart; reset when it is safe to go on"
 
 
 class Unfinished(BaseModel):
@@ -38,20 +38,23 @@ class _Remembered(BaseModel):
     unfinished: Unfinished | None = None
 
 
-class CarryOver:
-    """Writes in the background, in order; `saved` waits for that."""
+class PersistentState:
+    """Changes are written in the background, so that none holds up a command."""
 
     def __init__(self, data_dir: Path, system: str) -> None:
-        self._path = data_dir / f"{system}.state.json"
-        self._thread = ThreadPoolExecutor(1, f"carry-over-{system}")
+        path = data_dir / f"{system}.state.json"
+        self._writer = BackgroundWriter(path)
         try:
-            self._now = _Remembered.model_validate_json(self._path.read_bytes())
+            self._now = _Remembered.model_validate_json(path.read_bytes())
         except FileNotFoundError:
             self._now = _Remembered()
         except (OSError, ValidationError):
-            self._now = _Remembered(
-                latched=f"{self._path} is unreadable and may have held a stop; reset when safe"
-            )
+            self._now = _Remembered(latched=f"{path} is unreadable and may have held a stop; reset when safe")
+        self.permit = Permit(
+            data_dir / f"{system}.permit", Rights.NONE if self.latched else Rights.SELF_START
+        )
+        if self.latched or self.permit.rights is Rights.NONE:  # either file may have missed its write
+            self.latch(self.latched or _LATCHED_BY_PERMIT)
 
     @property
     def latched(self) -> str | None:
@@ -61,8 +64,13 @@ class CarryOver:
     def unfinished(self) -> Unfinished | None:
         return self._now.unfinished
 
-    def latch(self, reason: str | None) -> None:
+    def latch(self, reason: str) -> None:
+        self.permit.limit_to(Rights.NONE)
         self._change(_Remembered(latched=reason, unfinished=self.unfinished))
+
+    def unlatch(self) -> None:
+        self.permit.grant(Rights.ARM)
+        self._change(_Remembered(unfinished=self.unfinished))
 
     def remember(self, unfinished: Unfinished | None) -> None:
         self._change(_Remembered(latched=self.latched, unfinished=unfinished))
@@ -72,16 +80,17 @@ class CarryOver:
         if self.unfinished:
             self.remember(self.unfinished.model_copy(update=changes))
 
-    async def saved(self) -> None:
-        await asyncio.wrap_future(self._thread.submit(lambda: None))
+    async def flush(self) -> None:
+        """Give what has changed a short time to reach the disk."""
+        for writer in (self.permit, self._writer):
+            with contextlib.suppress(OSError, DiskStalled):
+                await writer.saved(SAVE_LIMIT_S)
+
+    def close(self) -> None:
+        self.permit.close()
+        self._writer.close()
 
     def _change(self, remembered: _Remembered) -> None:
         if remembered != self._now:
             self._now = remembered
-            self._thread.submit(self._write, remembered)
-
-    def _write(self, remembered: _Remembered) -> None:
-        try:
-            write_whole(self._path, remembered.model_dump_json())
-        except OSError as error:
-            log.warning("%s: %s, so a restart will not know where the system was", self._path, error.strerror)
+            self._writer.store(remembered.model_dump_json())
