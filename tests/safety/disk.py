@@ -5,7 +5,7 @@ import resource
 
 
 class Disk:
-    """Without a system's name, a fault covers every file."""
+    """A fault covers the files whose path holds `part`, such as a system's name; by default, all."""
 
     def __init__(self, folder):
         self._flags = folder / "disk-flags"
@@ -17,18 +17,18 @@ class Disk:
         self._process = process
         self._limit_file_size()
 
-    def stall(self, system=""):
+    def stall(self, part=""):
         """A sync does not return."""
-        (self._flags / f"stalled-{system}").touch()
+        (self._flags / f"stalled-{part}").touch()
 
     @property
     def has_stalled(self):
         """Whether a sync has met the stall."""
         return (self._flags / "waiting").exists()
 
-    def fill(self, system=""):
-        """A sync fails; for all systems, so does every write. Files can still be renamed and deleted."""
-        (self._flags / f"full-{system}").touch()
+    def fill(self, part=""):
+        """A sync fails, and with no `part` so does every write. Files can still be renamed and deleted."""
+        (self._flags / f"full-{part}").touch()
         self._limit_file_size()
 
     def heal(self):

@@ -113,6 +113,10 @@ class Digitiser(Instrument):
         self._began_s, self._next = time.monotonic(), 0
         self._noise = np.random.default_rng(1)
 
+    def widen(self, channel_count):
+        """Add unused channels, for a high data rate at little cost."""
+        self.stream = StreamFormat.uniform(self.stream.rate_hz, channel_count)
+
     def _start(self, by):
         with self._lock:
             self._began_s, self._next = time.monotonic(), 0
@@ -130,7 +134,8 @@ class Digitiser(Instrument):
             values = self._signals(self._began_s + np.arange(first, self._next) / self.stream.rate_hz)
             values += self._noise.normal(0, 1e-5, values.shape)
             self.delivered_s += len(values) / self.stream.rate_hz
-        return Block(first, values, self.stream)
+        spare = self.stream.channel_count - values.shape[1]
+        return Block(first, np.pad(values, [(0, 0), (0, spare)]), self.stream)
 
     def _stop(self, by):
         pass

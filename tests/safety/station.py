@@ -58,6 +58,10 @@ class Station(contextlib.ExitStack):
         self.table["devices"][instrument.name] = self.server.add(instrument)
         return instrument.name
 
+    def wait_patiently_for(self, instrument):
+        """With a time-out of minutes, the daemon does not give a hung call up within a test."""
+        self.table["devices"][instrument.name]["timeout_s"] = 120
+
     def start_broker(self):
         self._broker.enter_context(open_broker(self.folder, self.port))
 

@@ -69,6 +69,11 @@ class System:
 
         return wait_until(reached, timeout_s)
 
+    def record_for(self, duration_s):
+        """Wait until the daemon has read this much more. Unlike a sleep, it shows that the daemon works."""
+        wanted_s = self.digitiser.delivered_s + duration_s
+        wait_until(lambda: self.digitiser.delivered_s >= wanted_s)
+
     def events(self, kind):
         """The data of the recorded events, read by the mcap package. The run must have ended."""
         events, topics = [], {}
@@ -110,6 +115,9 @@ class _Transmitting(System):
             return asked and self.source.on and self.state.get("energised")
 
         wait_until(measuring)
+
+    def wait_until_off(self):
+        wait_until(lambda: not self.source.on)
 
 
 class Mmr(_Transmitting):
