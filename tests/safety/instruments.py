@@ -79,6 +79,7 @@ class Relays(Instrument):
         super().__init__(name)
         self.closed = frozenset()
         self.moves_under_current = []
+        self.settle_s = 0.0
         self._source = source
 
     @property
@@ -95,6 +96,7 @@ class Relays(Instrument):
                 self.changes.append(Entry(time.monotonic(), "relays", by, self.closed))
                 if self._source.on:
                     self.moves_under_current.append(self.changes[-1])
+        time.sleep(self.settle_s)
 
     def _closed(self, by):
         return self.closed

@@ -68,11 +68,12 @@ def test_a_sensors_odd_value_is_stored_and_the_run_goes_on(station, kind, name, 
 
 
 def test_a_close_that_raises_does_not_block_the_exit(station):
-    mmr = Mmr(station, step_s=LONG_S)
+    mmr, idle = Mmr(station, step_s=LONG_S), Lockin(station, autostart=False)
     sensor = mmr.add_sensor()
     station.start()
     mmr.run_to_current()
-    for instrument in (mmr.source, mmr.relays, mmr.digitiser, sensor):
+    mmr.relays.settle_s = 0.5  # so that the first close fails while this run is still ending
+    for instrument in (idle.digitiser, mmr.source, mmr.relays, mmr.digitiser, sensor):
         instrument.raises("close", RuntimeError("the handle is stale"))
     assert station.interrupt() == 0
     assert (mmr.source.on, mmr.relays.closed) == (False, set())

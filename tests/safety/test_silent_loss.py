@@ -49,6 +49,12 @@ def test_a_failed_last_write_is_told_at_stop(doomed):
     assert "No space left" in f"{reply['error']} {doomed.warnings}"
 
 
+def test_a_failed_last_write_is_told_after_an_emergency_stop(doomed):
+    doomed.ask("estop")
+    wait_until(lambda: "No space left" in f"{doomed.state['reason']} {doomed.warnings}")
+    assert "emergency" in doomed.state["reason"]
+
+
 def test_a_failed_last_write_is_told_at_exit(station, doomed):
     assert station.interrupt() == 1
     assert "No space left" in station.log.text

@@ -43,16 +43,15 @@ def test_a_source_switched_off_by_hand_stays_off(station, hum, unattended):
 
 
 @pytest.mark.parametrize(
-    ("verb", "disk", "states"),
+    ("verb", "disk", "state"),
     [
-        ("pause", "sound", ["idle"]),
-        ("stop", "sound", ["idle"]),
-        ("stop", "full", ["idle", "fault"]),
-        ("estop", "full", ["fault"]),
+        ("pause", "sound", "idle"),
+        ("stop", "sound", "idle"),
+        ("stop", "full", "idle"),
+        ("estop", "full", "fault"),
     ],
-    ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_the_crews_command_outlasts_a_crash(station, hum, unattended, verb, disk, states):
+def test_the_crews_command_outlasts_a_crash(station, hum, unattended, verb, disk, state):
     if disk == "full":
         station.disk.fill()
     unattended.ask(verb)
@@ -61,7 +60,7 @@ def test_the_crews_command_outlasts_a_crash(station, hum, unattended, verb, disk
     station.start()
     hum.record_for(SETTLE_S)
     assert len(unattended.source.pulses) == 1
-    assert unattended.state["state"] in states
+    assert unattended.state["state"] == state
     unattended.do("reset", "arm", "start")
     unattended.wait_for_current()
 
@@ -90,6 +89,8 @@ def test_a_command_during_a_reconnection_lets_no_pulse_through(station, hum, una
     opening = unattended.digitiser.hang("open")
     unattended.digitiser.raises("read", DeviceError("its cable is out"), once=True)
     wait_until(lambda: opening.hits)
+    for _ in range(3):  # commands ahead of it in a queue give a pulse the time
+        unattended.send("fiducial")
     command_id = unattended.send(verb)
     hum.do("renew")  # commands arrive in order
     opening.heal()
