@@ -62,6 +62,7 @@ class _Path:
     kind: Literal["off", "energise", "poll"] = "poll"
     since_s: float = -math.inf
     epoch: int = 0
+    expects_off: bool = False
     retry_at_s: float = -math.inf
     failed_s: float = -math.inf
     """When the last attempt to switch off that failed had begun."""
@@ -236,6 +237,7 @@ class SourceSupervisor:
 
     def _call(self, path: _Path, kind: Literal["off", "energise", "poll"], work: SourceCall) -> None:
         path.kind, path.since_s, path.epoch = kind, time.monotonic(), self._epoch
+        path.expects_off = not self._ours
         path.call = path.device.submit(work, switches=kind == "energise")
         path.call.add_done_callback(lambda _: self._wake.set())
         if path is self._spare:  # some instruments take one connection only
@@ -256,6 +258,8 @@ class SourceSupervisor:
             self._trip(SafetyError(str(outcome)))
         elif path.epoch == self._epoch:
             self._judge(outcome, path.kind == "energise", now_s)
+        elif path.expects_off and isinstance(outcome, ReadBack) and outcome.status.on:
+            self._foreign_current()
         _resolve(self._read_waiters, path.since_s)
 
     def _judge_off(self, path: _Path, outcome: ReadBack | Exception, now_s: float) -> None:
