@@ -19,15 +19,24 @@ MAX_CHARACTERS = 4096
 MAX_ENTRIES = 1000
 MAX_ROWS = 100_000
 
+
+def _refuse_tiny(number: float) -> float:
+    if 0 < abs(number) < 1e-30:
+        raise ValueError(f"{number:g} is nearer to 0 than 1e-30; check the number and its unit")
+    return number
+
+
+_NOT_TINY = AfterValidator(_refuse_tiny)
+
 Seconds = Annotated[float, Field(ge=1e-12, le=MAX_SECONDS)]
-SecondsOrZero = Annotated[float, Field(ge=0, le=MAX_SECONDS)]
-SignedSeconds = Annotated[float, Field(ge=-MAX_SECONDS, le=MAX_SECONDS)]
+SecondsOrZero = Annotated[float, Field(ge=0, le=MAX_SECONDS), _NOT_TINY]
+SignedSeconds = Annotated[float, Field(ge=-MAX_SECONDS, le=MAX_SECONDS), _NOT_TINY]
 TimeoutSeconds = Annotated[float, Field(ge=1e-6, le=1e6)]
 Hertz = Annotated[float, Field(ge=1e-9, le=MAX_HERTZ)]
-HertzOrZero = Annotated[float, Field(ge=0, le=MAX_HERTZ)]
+HertzOrZero = Annotated[float, Field(ge=0, le=MAX_HERTZ), _NOT_TINY]
 Metres = Annotated[float, Field(ge=1e-6, le=MAX_METRES)]
-MetresOrZero = Annotated[float, Field(ge=0, le=MAX_METRES)]
-SignedMetres = Annotated[float, Field(ge=-MAX_METRES, le=MAX_METRES)]
+MetresOrZero = Annotated[float, Field(ge=0, le=MAX_METRES), _NOT_TINY]
+SignedMetres = Annotated[float, Field(ge=-MAX_METRES, le=MAX_METRES), _NOT_TINY]
 SquareMetres = Annotated[float, Field(ge=1e-9, le=1e12)]
 Amperes = Annotated[float, Field(ge=1e-15, le=1e6)]
 Volts = Annotated[float, Field(ge=1e-9, le=1e7)]
@@ -36,10 +45,11 @@ Degrees = Annotated[float, Field(ge=-1e6, le=1e6)]
 Ppm = Annotated[float, Field(ge=1e-9, le=1e9)]
 Percent = Annotated[float, Field(ge=1e-12, le=1e6)]
 Duty = Annotated[float, Field(ge=1e-6, le=1)]
+Fraction = Annotated[float, Field(ge=0, le=1), _NOT_TINY]
 Gain = Annotated[float, Field(ge=1e-9, le=1e9)]
-Magnitude = Annotated[float, Field(ge=1 / MAX_FACTOR, le=MAX_FACTOR)]
+Magnitude = Annotated[float, Field(ge=1e-30, le=MAX_FACTOR)]
 """A positive number that has no type of its own."""
-SignedMagnitude = Annotated[float, Field(ge=-MAX_FACTOR, le=MAX_FACTOR)]
+SignedMagnitude = Annotated[float, Field(ge=-MAX_FACTOR, le=MAX_FACTOR), _NOT_TINY]
 
 Count = Annotated[int, Field(ge=1, le=MAX_COUNT)]
 CountOrZero = Annotated[int, Field(ge=0, le=MAX_COUNT)]
@@ -56,15 +66,6 @@ Rows = Annotated[_Collection, Field(max_length=MAX_ROWS)]
 """A list that may come from a file or a program."""
 OpenTable = Entries[dict[Text, Any]]
 """A table whose values another model checks."""
-
-
-def _refuse_tiny(scale: float) -> float:
-    if 0 < abs(scale) < 1 / MAX_FACTOR:
-        raise ValueError(f"{scale:g} is nearer to 0 than {1 / MAX_FACTOR:g}; check the exponent and the unit")
-    return scale
-
-
-Scale = Annotated[SignedMagnitude, AfterValidator(_refuse_tiny)]
 
 
 def _refuse_long(path: Path) -> Path:

@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from emdaq_dsp.bounds import MAX_ROWS, Scale
+from emdaq_dsp.bounds import MAX_ROWS, SignedMagnitude
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import StreamFormat
 
@@ -73,7 +73,7 @@ class Channel(Settings):
 
     index: int = Field(ge=0, le=MAX_ROWS)
     """Column of the file or digitiser, counted from 0."""
-    scale: Scale = 1.0
+    scale: SignedMagnitude = 1.0
     """Physical units per volt, or per full scale for a file of integer PCM."""
 
     @field_validator("scale")

@@ -12,7 +12,7 @@ from emdaq_dsp.constants import MU0
 from emdaq_dsp.earth.hankel import hankel_weights, wavenumber_grid
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import Floats
-from emdaq_dsp.tem.survey import Geometry
+from emdaq_dsp.tem.survey import MAX_COINCIDENT_CORNERS, Geometry
 
 Component = Literal["x", "y", "z"]
 
@@ -89,5 +89,7 @@ def _check(geometry: Geometry, component: Component) -> None:
         raise InputError("the loop or the receiver is below the ground: give heights of 0 or more")
     if component not in ("x", "y", "z"):
         raise InputError(f"there is no component {component!r}: give x, y or z")
+    if geometry.coincident and len(geometry.loop_corners_m) > MAX_COINCIDENT_CORNERS:
+        raise InputError(f"the coincident loop has too many corners: give at most {MAX_COINCIDENT_CORNERS}")
     if geometry.coincident and component != "z":
         raise InputError(f"a coincident loop has no {component} component: give z")

@@ -22,6 +22,7 @@ from emdaq_dsp.settings import require_channels
 from emdaq_dsp.stream import Block, Complexes, Floats, StreamFormat, continues, joined
 
 MIXED_RATE_HZ = 400.0
+MAX_TABLE_VALUES = 16_000_000
 WINDOW_ROWS = 4
 FILTER_OUTPUTS = 9.0
 """The low-pass filter's length in output intervals: flat to 0.2 of the output rate, 70 dB down from 0.7."""
@@ -70,6 +71,11 @@ class Demodulator:
             )
         decimation = math.ceil(rate_hz / min(MIXED_RATE_HZ, 0.8 * apart_hz))
         frequencies_hz = [*self._nominal_hz.tolist(), settings.mains_hz, *([0.0] if self._radar else [])]
+        if WINDOW_ROWS * decimation * len(frequencies_hz) > MAX_TABLE_VALUES:
+            raise InputError(
+                f"coils: these frequencies take too much memory at {rate_hz:g} samples a second; "
+                "sample more slowly, or give fewer frequencies that are further apart"
+            )
         window = kaiser_window(WINDOW_ROWS * decimation)
         self._spread_s2 = float(np.cov(np.arange(len(window)), aweights=window, ddof=0)) / rate_hz**2
         return LockinKernel(self._stream, frequencies_hz, decimation, window), rate_hz / decimation

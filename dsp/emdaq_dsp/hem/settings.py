@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from emdaq_dsp.bounds import Entries, Metres, MetresOrZero, Ppm, Scale, Seconds, Text
+from emdaq_dsp.bounds import Entries, Metres, MetresOrZero, Ppm, Seconds, SignedMagnitude, Text
 from emdaq_dsp.settings import Channel, Settings, suggestion
 
 Orientation = Literal["hcp", "vcp", "vcx"]
@@ -22,10 +22,10 @@ class Coil(Settings):
     reference: Text | None = None
     inphase: Text | None = None
     quadrature: Text | None = None
-    inphase_scale: Scale = 1.0
+    inphase_scale: SignedMagnitude = 1.0
     """Turns what is stored into ppm that are positive over conductive ground."""
-    quadrature_scale: Scale = 1.0
-    calibration_ppm: tuple[Scale, Scale] | None = None
+    quadrature_scale: SignedMagnitude = 1.0
+    calibration_ppm: tuple[SignedMagnitude, SignedMagnitude] | None = None
     """In-phase and quadrature that the calibration coil truly adds."""
     noise_ppm: Ppm = 1.0
     """A component under twice this is in the noise."""

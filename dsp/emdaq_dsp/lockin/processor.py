@@ -23,9 +23,14 @@ from emdaq_dsp.stream import Block, Event, StreamFormat
 # With this many rows to the kernel's window, its main lobe ends at half its output rate: nothing aliases.
 _KERNEL_ROWS = round(2 * MAIN_LOBE_BINS)
 _FEWEST_PHASORS_PER_WINDOW = 48
-# These two bound the memory of the kernel's table and of a batch of fits.
+# These three bound the memory of the kernel's table and of a batch of fits.
 _LARGEST_DECIMATION = 8192
+_LARGEST_TABLE = 1 << 23
 _BATCH_VALUES = 1 << 17
+# A window is held whole, and is fitted afresh for each output.
+MAX_WINDOW_PHASORS = 250_000
+MAX_HELD_PHASORS = 4_000_000
+MAX_FITTED_PHASORS_PER_S = 1e9
 
 
 def _window_s(settings: LockinSettings, rate_hz: float) -> float:
@@ -51,6 +56,29 @@ def _window_s(settings: LockinSettings, rate_hz: float) -> float:
     return settings.window_s
 
 
+def _require_bounded_work(settings: LockinSettings, rate_hz: float, window_s: float, length: int) -> None:
+    """Refuse a window of `length` phasors that would take too much memory or time."""
+    series = len(settings.channels) * len(settings.frequencies_hz)
+    if length > MAX_WINDOW_PHASORS or length * series > MAX_HELD_PHASORS:
+        if settings.window_s is not None:
+            key, cure = "window_s", "shorten it"
+        elif window_s == 2 / settings.output_rate_hz:
+            key, cure = "output_rate_hz", "raise it, or give a shorter window_s"
+        else:
+            key, cure = "frequencies_hz", "keep the lines further from each other, 0 Hz and half the rate"
+        cure += ", or lower track_hz" if settings.track_hz else ""
+        cure += ", or give fewer channels or lines" if length <= MAX_WINDOW_PHASORS else ""
+        raise InputError(
+            f"{key}: a window of {window_s:.4g} s takes too much memory at a sampling rate of "
+            f"{rate_hz:g} Hz; {cure}"
+        )
+    if length * series * settings.output_rate_hz > MAX_FITTED_PHASORS_PER_S:
+        raise InputError(
+            f"output_rate_hz: {settings.output_rate_hz:g} windows of {window_s:.4g} s in each second take "
+            "too long to compute; lower it, or give fewer channels or lines"
+        )
+
+
 class LockinProcessor:
     """Gives a sample per channel at each multiple of the output interval whose window lies in the stream."""
 
@@ -58,14 +86,16 @@ class LockinProcessor:
         require_channels(settings.channels, stream_format)
         window_s = _window_s(settings, stream_format.rate_hz)
         phasor_rate_hz = _FEWEST_PHASORS_PER_WINDOW / window_s + _KERNEL_ROWS * settings.track_hz
-        self._decimation = min(max(1, int(stream_format.rate_hz / phasor_rate_hz)), _LARGEST_DECIMATION)
+        largest = min(_LARGEST_DECIMATION, _LARGEST_TABLE // (_KERNEL_ROWS * len(settings.frequencies_hz)))
+        self._decimation = min(max(1, int(stream_format.rate_hz / phasor_rate_hz)), largest)
+        self._interval_s = self._decimation / stream_format.rate_hz
+        self._length = math.ceil(window_s / self._interval_s)
+        _require_bounded_work(settings, stream_format.rate_hz, window_s, self._length)
         taps = _KERNEL_ROWS * self._decimation
         self._kernel = LockinKernel(
             stream_format, settings.frequencies_hz, self._decimation, kaiser_window(taps), dtype=np.float64
         )
-        self._interval_s = self._decimation / stream_format.rate_hz
         self._first_phasor_s = (taps - 1) / 2 / stream_format.rate_hz
-        self._length = math.ceil(window_s / self._interval_s)
 
         self._settings = settings
         self._names = list(settings.channels)

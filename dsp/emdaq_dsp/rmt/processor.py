@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from emdaq_dsp.clipping import peaks
+from emdaq_dsp.errors import InputError
 from emdaq_dsp.messages import Output
 from emdaq_dsp.positions import Track
 from emdaq_dsp.rmt import events
 from emdaq_dsp.rmt.broadband import BroadbandEstimator
 from emdaq_dsp.rmt.catalogue import Place, identified
 from emdaq_dsp.rmt.estimator import Estimator
+from emdaq_dsp.rmt.octave import WINDOW
 from emdaq_dsp.rmt.profile import VlfProfile
 from emdaq_dsp.rmt.radio import RadioEstimator
 from emdaq_dsp.rmt.results import Estimate, RmtSounding, RmtStack
@@ -51,6 +53,11 @@ class _Stretch:
 
 class RmtProcessor:
     def __init__(self, settings: RmtSettings, stream: StreamFormat, *, previews: bool = True) -> None:
+        if settings.sounding_s and round(settings.sounding_s * stream.rate_hz) < WINDOW:
+            raise InputError(
+                f"sounding_s: a sounding needs at least {WINDOW} samples, which last "
+                f"{WINDOW / stream.rate_hz:.4g} s at {stream.rate_hz:g} Hz; make it longer"
+            )
         self._settings = settings
         self._previews = previews
         self._stream = stream

@@ -24,6 +24,7 @@ REVERSED_SHARE = 0.25
 """If this many stations have an impossible phase, the fault is the receiver's and not theirs."""
 SPOILED_SHARE = 0.1
 DEAD_SNR, DEAD_BINS = 10.0, 30
+MAX_WINDOW_SAMPLES = 30_000_000
 ELECTRIC, MAGNETIC = slice(0, 2), slice(2, 4)
 
 
@@ -31,6 +32,11 @@ class RadioEstimator:
     def __init__(self, settings: RmtSettings, stream: StreamFormat) -> None:
         self._settings = settings
         fields = Fields(settings, stream)
+        if stream.rate_hz / settings.resolution_hz > MAX_WINDOW_SAMPLES:
+            raise InputError(
+                f"resolution_hz: a window has over {MAX_WINDOW_SAMPLES} samples at {stream.rate_hz:g} Hz; "
+                "raise it, or sample more slowly"
+            )
         self._spectra = CrossSpectra(stream.rate_hz, fields.columns, fields.band_hz, settings.resolution_hz)
         if len(self._spectra.frequencies_hz) < MIN_BINS:
             wanted_hz = MIN_BINS * self._spectra.bin_hz

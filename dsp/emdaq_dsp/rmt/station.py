@@ -54,7 +54,7 @@ class _Sums:
         (signal,), weights = self.signals(reference), np.array(fields)
         ratios = weights @ (self._less_noise @ reference) / signal
         # What a line leaves unexplained is the best guide to its noise, but the floor is better known.
-        rests = self.powers(weights - ratios[:, None] * reference).max(axis=0)
+        rests = self.powers(weights - ratios[:, None] * reference).max(axis=0, initial=0)
         return list(zip(ratios.tolist(), np.sqrt(self._per_bin * rests / signal).tolist(), strict=True))
 
 

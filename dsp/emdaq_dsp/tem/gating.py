@@ -9,6 +9,7 @@ from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 from scipy import sparse
 
+from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import Floats
 from emdaq_dsp.tem.settings import SegmentPlan
 
@@ -16,6 +17,7 @@ CELL_S = 125e-6
 """Short enough for mains harmonics up to 3 kHz."""
 MIN_CELLS = 8
 FREE_CELLS = 12
+MAX_SHAPE_VALUES = 50_000_000
 _ROUNDING = 1e-9  # of weights; and of full scale, which as a product may lie above the last code
 
 
@@ -89,8 +91,14 @@ def _sparse_row(first: int, weights: Floats, length: int) -> sparse.csr_array:
 def _decay_shapes(corners: Floats, cell_count: int) -> Floats:
     """Columns that span any decay: free near the waveform's corners, between them smooth in log time."""
     cells = np.arange(cell_count)
-    since = cells[:, None] - np.append(corners, cell_count)
-    free = ((since > -3) & (since < FREE_CELLS)).any(axis=1)
+    free = np.zeros(cell_count, bool)
+    for corner in (*corners, cell_count):
+        free |= (cells - corner > -3) & (cells - corner < FREE_CELLS)
+    if free.sum() * cell_count > MAX_SHAPE_VALUES:
+        raise InputError(
+            f"waveform: its {len(corners)} points take too much memory at this base frequency; "
+            "give only the points at which the current's slope changes"
+        )
     columns = [cells == cell for cell in cells[free]]
     for run in np.split(cells[~free], 1 + np.flatnonzero(np.diff(cells[~free]) > 1)):
         if not len(run):

@@ -2,6 +2,7 @@
 
 import sys
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from emdaq_dsp.errors import InputError
@@ -20,6 +21,9 @@ from emdaq_dsp.tem.sounding import make_sounding
 
 _KINDS = (events.BEGIN, events.END, events.DISCARD, events.CLOSE)
 
+MAX_TRANSIENT_SAMPLES = 20_000_000
+MAX_GATED_SAMPLES = 10_000_000
+
 
 @dataclass
 class _Stretch:
@@ -28,6 +32,22 @@ class _Stretch:
     stack: SegmentStack
     start: int
     done: int
+
+
+def _require_bounded_memory(plans: Collection[SegmentPlan], rate_hz: float) -> None:
+    """A transient is held whole, and each gate has a weight for each of its samples."""
+    for plan in plans:
+        if plan.half_period_s * rate_hz > MAX_TRANSIENT_SAMPLES:
+            raise InputError(
+                f"base_frequency_hz: at {plan.base_frequency_hz:g} Hz, a transient has over "
+                f"{MAX_TRANSIENT_SAMPLES} samples at {rate_hz:g} Hz; raise it, or sample more slowly"
+            )
+    windows_s = [plan.gates.windows_s() for plan in plans]
+    if sum((close_s - open_s).sum() for open_s, close_s in windows_s) * rate_hz > MAX_GATED_SAMPLES:
+        raise InputError(
+            f"gates: together they cover over {MAX_GATED_SAMPLES} samples at {rate_hz:g} Hz; "
+            "give fewer or narrower gates, or sample more slowly"
+        )
 
 
 class TemProcessor:
@@ -42,6 +62,7 @@ class TemProcessor:
                     f"{stream.rate_hz:g} samples a second are too few for a base frequency of "
                     f"{plan.base_frequency_hz:g} Hz; check both"
                 )
+        _require_bounded_memory(self._plans.values(), stream.rate_hz)
         self._gatings = {name: Gating(plan, stream.rate_hz) for name, plan in self._plans.items()}
         self._history = History()
         self._waiting: deque[Event] = deque()

@@ -14,6 +14,7 @@ from emdaq_dsp.bounds import (
     MAX_SECONDS,
     Amperes,
     CountOrZero,
+    Fraction,
     Gain,
     Metres,
     MetresOrZero,
@@ -27,7 +28,7 @@ from emdaq_dsp.bounds import (
 )
 from emdaq_dsp.settings import Channel, Settings, suggestion
 from emdaq_dsp.stream import Floats
-from emdaq_dsp.tem.survey import Geometry, Segment, rectangle
+from emdaq_dsp.tem.survey import MAX_COINCIDENT_CORNERS, Geometry, Segment, rectangle
 
 Points = tuple[tuple[float, float], ...]
 
@@ -71,7 +72,7 @@ class Gates(Settings):
     first_s: Seconds | None = None
     last_s: Seconds | None = None
     count: int | None = Field(None, ge=1, le=MAX_GATES)
-    taper: float = Field(0.0, ge=0, le=1)
+    taper: Fraction = 0.0
     """The fraction of each gate, half at each end, that fades as a cosine; it keeps radio stations out."""
 
     @model_validator(mode="after")
@@ -299,6 +300,10 @@ class TemSettings(Settings):
             other = ", or transmitter.first_turn_on_s"
             other += "" if self.listens else " with recorded_segment if this is a recording"
             raise ValueError(f"nothing gives the timing; add channels.current or channels.trigger{other}")
+        if self.receiver.coincident and len(self.transmitter.corners_m) > MAX_COINCIDENT_CORNERS:
+            raise ValueError(
+                f"transmitter.loop_corners_m: give at most {MAX_COINCIDENT_CORNERS} for a coincident loop"
+            )
         if self.geometry.receiver_height_m < 0:
             raise ValueError("receiver.above_loop_m puts the coil under the ground")
         self.plans()

@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from emdaq_dsp.messages import Message
 from emdaq_dsp.stream import Floats
 
+MAX_COINCIDENT_CORNERS = 100
+"""A coincident loop couples each side to every other, so its memory grows with the square of this."""
+
 
 class Geometry(Message):
     loop_corners_m: tuple[tuple[float, float], ...]
