@@ -10,8 +10,9 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from emdaq.formats.tables import read_table
+from emdaq.formats.toml import validated
 from emdaq_drivers.roles import RelativePath
-from emdaq_dsp.bounds import MAX_METRES, Count, Entries, Metres, MetresOrZero, SignedMetres
+from emdaq_dsp.bounds import Count, Entries, Metres, MetresOrZero, SignedMetres
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.mmr.events import Setup
 from emdaq_dsp.settings import Settings
@@ -168,16 +169,14 @@ def _reading(places: _Places, a: int, b: int, sensor_depth_m: float, where: str 
         raise InputError(f"{where}electrodes {a} and {b} are in the same place, and cannot be the two poles")
     if sensor_depth_m < 0:
         raise InputError(f"{where}sensor_depth_m is {sensor_depth_m:g}; depths count downwards from 0")
-    if sensor_depth_m > MAX_METRES:
-        raise InputError(f"{where}sensor_depth_m is {sensor_depth_m:g}; give at most {MAX_METRES:g}")
     (a_x, a_y, a_z), (b_x, b_y, b_z) = places[a], places[b]
-    setup = Setup(
-        a_depth_m=a_z,
-        b_depth_m=b_z,
-        sensor_depth_m=sensor_depth_m,
-        a_x_m=a_x,
-        a_y_m=a_y,
-        b_x_m=b_x,
-        b_y_m=b_y,
-    )
-    return PlannedReading(a, b, setup)
+    setup = {
+        "a_depth_m": a_z,
+        "b_depth_m": b_z,
+        "sensor_depth_m": sensor_depth_m,
+        "a_x_m": a_x,
+        "a_y_m": a_y,
+        "b_x_m": b_x,
+        "b_y_m": b_y,
+    }
+    return PlannedReading(a, b, validated(Setup, setup, where.removesuffix(": ")))
