@@ -280,6 +280,18 @@ def test_a_large_survey_within_an_offset_is_planned():
     assert plan == [(n + 2, n, n) for n in range(1, 999)]
 
 
+def test_a_layout_with_too_many_combinations_is_refused():
+    settings = PlanSettings(
+        strings=[{"first_electrode": 1, "depths_m": {"first": 0, "step": 1, "count": 5000}}],
+        layout="vertical_dipole",
+        dipole_length_m=2,
+        sensor_depths_m={"first": 0, "step": 1, "count": 10_000},
+        max_offset_m=0,
+    )
+    with pytest.raises(InputError, match=r"sensor_depths_m: .* combinations to try"):
+        build_plan(settings, [0.0] * 5)
+
+
 def test_numbers_may_be_written_as_text():
     assert Limits(max_current_a="0.5", max_voltage_v="1e2") == Limits(max_current_a=0.5, max_voltage_v=100)
     assert InversionSettings(layers="20", live=0) == InversionSettings(layers=20, live=False)

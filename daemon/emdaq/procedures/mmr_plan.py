@@ -21,6 +21,7 @@ SAME_DEPTH_M = 0.005
 MAX_DEPTHS = 10_000
 MAX_ELECTRODES = 5000
 MAX_READINGS = 200_000
+MAX_COMBINATIONS = 200_000_000
 
 
 class _EvenDepths(Settings):
@@ -130,6 +131,11 @@ def _laid_out(
     pairs = list(islice(_pairs(settings, places), MAX_ELECTRODES + 1))
     if len(pairs) > MAX_ELECTRODES:
         raise InputError(f"strings: over {MAX_ELECTRODES} pairs; look for electrodes with the same depths_m")
+    if len(pairs) * len(settings.sensor_depths_m or ()) * len(sensor_offsets_m) > MAX_COMBINATIONS:
+        raise InputError(
+            f"sensor_depths_m: with these pairs and sensors, there are over {MAX_COMBINATIONS} "
+            "combinations to try; give fewer depths or electrodes"
+        )
     source_depths_m = np.array([depth_m for _, _, depth_m in pairs])
     offsets_m = np.array(sensor_offsets_m)[:, None]
     reach_m = math.inf if settings.max_offset_m is None else settings.max_offset_m + SAME_DEPTH_M
