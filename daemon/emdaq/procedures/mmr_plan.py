@@ -10,8 +10,9 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from emdaq.formats.tables import read_table
+from emdaq.formats.toml import validated
 from emdaq_drivers.roles import RelativePath
-from emdaq_dsp.bounds import MAX_METRES, Count, Entries, Metres, MetresOrZero, SignedMetres
+from emdaq_dsp.bounds import Count, Entries, Metres, MetresOrZero, SignedMetres
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.mmr.events import Setup
 from emdaq_dsp.settings import Settings
@@ -20,6 +21,7 @@ SAME_DEPTH_M = 0.005
 MAX_DEPTHS = 10_000
 MAX_ELECTRODES = 5000
 MAX_READINGS = 200_000
+MAX_COMBINATIONS = 200_000_000
 
 
 class _EvenDepths(Settings):
@@ -129,6 +131,11 @@ def _laid_out(
     pairs = list(islice(_pairs(settings, places), MAX_ELECTRODES + 1))
     if len(pairs) > MAX_ELECTRODES:
         raise InputError(f"strings: over {MAX_ELECTRODES} pairs; look for electrodes with the same depths_m")
+    if len(pairs) * len(settings.sensor_depths_m or ()) * len(sensor_offsets_m) > MAX_COMBINATIONS:
+        raise InputError(
+            f"sensor_depths_m: with these pairs and sensors, there are over {MAX_COMBINATIONS} "
+            "combinations to try; give fewer depths or electrodes"
+        )
     source_depths_m = np.array([depth_m for _, _, depth_m in pairs])
     offsets_m = np.array(sensor_offsets_m)[:, None]
     reach_m = math.inf if settings.max_offset_m is None else settings.max_offset_m + SAME_DEPTH_M
@@ -168,16 +175,14 @@ def _reading(places: _Places, a: int, b: int, sensor_depth_m: float, where: str 
         raise InputError(f"{where}electrodes {a} and {b} are in the same place, and cannot be the two poles")
     if sensor_depth_m < 0:
         raise InputError(f"{where}sensor_depth_m is {sensor_depth_m:g}; depths count downwards from 0")
-    if sensor_depth_m > MAX_METRES:
-        raise InputError(f"{where}sensor_depth_m is {sensor_depth_m:g}; give at most {MAX_METRES:g}")
     (a_x, a_y, a_z), (b_x, b_y, b_z) = places[a], places[b]
-    setup = Setup(
-        a_depth_m=a_z,
-        b_depth_m=b_z,
-        sensor_depth_m=sensor_depth_m,
-        a_x_m=a_x,
-        a_y_m=a_y,
-        b_x_m=b_x,
-        b_y_m=b_y,
-    )
-    return PlannedReading(a, b, setup)
+    setup = {
+        "a_depth_m": a_z,
+        "b_depth_m": b_z,
+        "sensor_depth_m": sensor_depth_m,
+        "a_x_m": a_x,
+        "a_y_m": a_y,
+        "b_x_m": b_x,
+        "b_y_m": b_y,
+    }
+    return PlannedReading(a, b, validated(Setup, setup, where.removesuffix(": ")))
