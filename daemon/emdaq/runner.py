@@ -106,7 +106,7 @@ class Runner:
     def show_progress(self, progress: Progress, site: str | None) -> None:
         self.progress = progress
         self._memory.amend(done=progress.done, site=site)
-        self._status.show_progress(progress)
+        self._status.show(progress=progress)
 
     async def _conduct(self, run: Run, procedure: Procedure) -> None:
         errors: list[Exception] = []

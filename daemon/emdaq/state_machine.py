@@ -30,20 +30,29 @@ class StateMachine:
         self.prompt: Prompt | None = None
         self.latch = memory.latched
         """Why the fault waits for a person."""
-        self.auto_restart = False
-        """Whether a run is to begin by itself once the devices answer."""
+        self._auto_restart = False
         self._data_dir = data_dir
         self._status = status
         self._gate = gate
         self._memory = memory
         self._last_error: Exception | None = None
 
+    @property
+    def auto_restart(self) -> bool:
+        """Whether a run is to begin by itself once the devices answer."""
+        return self._auto_restart and not self.latch
+
+    @auto_restart.setter
+    def auto_restart(self, wanted: bool) -> None:
+        self._auto_restart = wanted
+        self._status.show(auto_restart=self.auto_restart)
+
     def enter(self, state: State, reason: str | None = None, prompt: Prompt | None = None) -> None:
         """A fault stays until `clear_fault`."""
         if self.latch and self.state is not State.FAULT and state is not State.FAULT:  # from before a restart
             state, reason = State.FAULT, self.latch
         if self.state is not State.FAULT or state is State.FAULT:
-            self.auto_restart &= state is not State.IDLE
+            self._auto_restart &= state is not State.IDLE
             self._change(state, reason, prompt)
 
     def clear_fault(self, reason: str | None) -> None:
@@ -75,7 +84,7 @@ class StateMachine:
         assert state in NEXT[self.state], f"{self.state} -> {state}"
         self.state, self.reason, self.prompt = state, reason, prompt
         self._gate.permit(state is State.RUNNING)
-        self._status.show_state(state, reason, prompt)
+        self._status.show_state(state, reason, prompt, self.auto_restart)
 
     def _explain(self, error: Exception) -> str:
         if isinstance(error, (*_PASSING, SafetyError, InputError)):

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from emdaq.mqtt.link import Link
-from emdaq.mqtt.messages import Progress, Prompt, State, SystemState
+from emdaq.mqtt.messages import Prompt, State, SystemState
 from emdaq.run import Run
 from emdaq.station_file import SystemParts
 from emdaq_dsp.messages import Preview
@@ -43,23 +43,23 @@ class SystemStatus:
             self._shown = True
             self.publish()
 
-    def show_state(self, state: State, reason: str | None, prompt: Prompt | None) -> None:
+    def show_state(self, state: State, reason: str | None, prompt: Prompt | None, auto_restart: bool) -> None:
         if (state, reason) != (self._fields["state"], self._fields["reason"]):
             level = logging.ERROR if state is State.FAULT else logging.INFO
             log.log(level, "%s: %s%s", self._system, state, f" ({reason})" if reason else "")
         self._shown = True
-        self._fields |= {"state": state, "reason": reason, "prompt": prompt}
+        self._fields |= {"state": state, "reason": reason, "prompt": prompt, "auto_restart": auto_restart}
         self.record("state", {"state": state, "reason": reason})
         self.publish()
 
-    def show_energised(self, energised: bool) -> None:
-        if energised != self._fields["energised"]:
-            self._fields["energised"] = energised
+    def show(self, **fields: object) -> None:
+        """Fields of the SystemState."""
+        if any(value != self._fields.get(name) for name, value in fields.items()):
+            self._fields |= fields
             self.publish()
 
-    def show_progress(self, progress: Progress) -> None:
-        self._fields["progress"] = progress
-        self.publish()
+    def show_energised(self, energised: bool) -> None:
+        self.show(energised=energised)
 
     def show_preview(self, preview: Preview) -> None:
         self._link.preview(f"{self._system}/preview/{preview.kind}", preview)

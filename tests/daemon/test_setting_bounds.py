@@ -27,7 +27,6 @@ PACKAGES = ("emdaq", "emdaq_drivers", "emdaq_dsp", "emdaq_simulators")
 NAMES = {"StationTable.station", "StationTable.devices.KEY", "StationTable.systems.KEY"}
 BOUNDED_ELSEWHERE = {
     "MainframeSettings.modules.KEY",  # 1 to 8, which a schema cannot say of a key
-    "_CalibrationFile.file",  # opened at once, so the file system bounds it
 }
 
 

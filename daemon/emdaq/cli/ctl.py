@@ -8,7 +8,7 @@ import typer
 
 from emdaq.mqtt.access import AccessError
 from emdaq.mqtt.address import BrokerAddress
-from emdaq.mqtt.messages import HALTS, MARKS, SystemState, Verb
+from emdaq.mqtt.messages import HALTS, MARKS, State, SystemState, Verb
 from emdaq.mqtt.remote import Remote, SystemKey, connect
 from emdaq_dsp.errors import InputError
 
@@ -161,6 +161,8 @@ def _describe(state: SystemState) -> str:
     parts = [str(state.state)]
     if state.energised:
         parts.append("CURRENT MAY BE FLOWING")
+    elif state.has_source and state.auto_restart and state.state is State.FAULT:
+        parts.append("CURRENT MAY START BY ITSELF")
     parts += [f"{mark} {name}" for mark, name in (("flight", state.flight), ("line", state.line)) if name]
     if state.progress:
         parts.append(

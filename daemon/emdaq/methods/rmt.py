@@ -11,6 +11,7 @@ from emdaq.methods import Method
 from emdaq.procedures import Procedure, SystemPlan
 from emdaq.procedures.listen import Listen
 from emdaq.procedures.rmt import RmtSurvey
+from emdaq_dsp.bounds import Text
 from emdaq_dsp.rmt.processor import RmtProcessor
 from emdaq_dsp.rmt.profile import VlfFilters
 from emdaq_dsp.rmt.results import RmtSounding, RmtStack
@@ -19,7 +20,7 @@ from emdaq_dsp.settings import Settings
 
 
 class _CalibrationFile(Settings):
-    file: str
+    file: Text
     chopper: Literal["on", "off"] | None = None
 
 

@@ -45,6 +45,8 @@ class SystemState(Message):
     """True unless the source has been read back as off in the last two seconds."""
     has_source: bool = True
     """False for a system that only listens."""
+    auto_restart: bool = False
+    """Whether it begins a new run by itself, as soon as a fault has passed."""
     reason: str | None = None
     run: str | None = None
     flight: str | None = None

@@ -37,7 +37,9 @@ class SoundingSettings(SiteSettings):
         try:
             return validate(given)
         except ValueError:
-            raise ValueError('give "auto", a number above 0, or a table such as { ex = 16 }') from None
+            raise ValueError(
+                'give "auto", a number from 1e-9 to 1e9, or a table such as { ex = 16 }'
+            ) from None
 
 
 class RmtSurvey:

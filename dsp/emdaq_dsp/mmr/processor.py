@@ -19,6 +19,8 @@ from emdaq_dsp.mmr.step import Step, StepRecorder
 from emdaq_dsp.settings import require_channels
 from emdaq_dsp.stream import Block, Event, StreamFormat
 
+MAX_WINDOW_SAMPLES = 10_000_000
+
 
 @dataclass
 class _Reading:
@@ -40,6 +42,12 @@ class MmrProcessor:
             raise InputError(
                 f"frequency_hz = {settings.frequency_hz:g} is above a third of the sampling rate of "
                 f"{stream_format.rate_hz:g} Hz; transmit lower or sample faster"
+            )
+        longest_s = max(settings.integration_s, settings.shortest_window_s, 1.0)
+        if longest_s * stream_format.rate_hz > MAX_WINDOW_SAMPLES:
+            raise InputError(
+                f"a window of {longest_s:g} s at {stream_format.rate_hz:g} Hz holds more than "
+                f"{MAX_WINDOW_SAMPLES:.0e} samples; sample more slowly, or lower integration_s"
             )
         self._settings = settings
         self._stream = stream_format

@@ -9,8 +9,9 @@ function showCurrent({ states, status, problem }) {
   const live = Object.keys(states).filter((name) => states[name].energised);
   const unsure = problem || status.systems.some((name) => !(name in states));
   const flowing = live.some((name) => states[name].state === "running") ? "IS FLOWING" : "MAY BE FLOWING";
-  // A run switches off between its steps, and that is no time to touch a wire.
-  const between = Object.values(states).some(({ state, has_source: hasSource }) => state === "running" && hasSource);
+  // A run switches off between its steps, or waits out a fault, and neither is a time to touch a wire.
+  const mayStart = (each) => each.state === "running" || (each.auto_restart && each.state !== "paused");
+  const between = Object.values(states).some((each) => each.has_source && mayStart(each));
   const [level, text] =
     live.length && !problem ? ["on", `⚡ CURRENT ${flowing}`]
     : unsure ? ["unknown", "Current unknown: treat as live"]
