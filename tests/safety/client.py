@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import socket
 import threading
 import time
@@ -13,6 +14,7 @@ import paho.mqtt.client as paho
 from tests.waiting import wait_until
 
 TOPICS = ("status", "+/state", "+/reply", "+/results/#")
+_WANTED = re.compile("|".join(TOPICS).replace("+", "[^/]+").replace("#", ".*"))
 
 
 class Heard(NamedTuple):
@@ -90,7 +92,7 @@ class Client:
 
     def _hear(self, client, userdata, got):
         topic = got.topic.removeprefix(self._prefix)
-        if not any(paho.topic_matches_sub(wanted, topic) for wanted in TOPICS):
+        if not _WANTED.fullmatch(topic):
             return  # the embedded broker also sends others
         message = self._newest[topic] = json.loads(got.payload)
         self.heard.append(Heard(time.monotonic(), topic, message))

@@ -48,7 +48,8 @@ def test_a_start_up_that_fails_makes_safe_first(station, spoil):
 
 
 @pytest.mark.parametrize("generator", ["unplugged", "silent"])
-def test_keysight_tems_supply_goes_off_without_its_generator(station, bench, generator):
+def test_keysight_tems_supply_goes_off_without_its_generator(bench, station, generator):
+    # `bench` comes first, so that the daemon has ended before the simulators stop.
     device = SimulatedKeysightTem(Circuit(World()))
     tem = Tem(station)
     station.table["devices"][tem.source.name] = bench.start(device) | {"timeout_s": 0.5}
