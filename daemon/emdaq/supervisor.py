@@ -272,6 +272,8 @@ class SourceSupervisor:
             self._main.retry_at_s = self._spare.retry_at_s = -math.inf
             return _resolve(self._off_waiters, math.inf)
         if isinstance(outcome, Exception):
+            if path.epoch == self._epoch:  # the other path has not confirmed it meanwhile
+                self._read_off_s = -math.inf
             if path is self._main or self._failure is None:
                 self._failure = outcome
         elif self._main.device.may_still_switch:

@@ -76,7 +76,9 @@ async def test_tem_from_arming_to_a_model_and_its_report(page, bench, tmp_path):
         await rig.reaches("idle")
         preset = rig.state.presets[0]
         await page.get_by_label("Preset").select_option(preset)
-        await press(page, "Arm", "Start", "Stop")
+        await press(page, "Arm", "Start")
+        await rig.reaches("running")  # or the stop would cancel the start
+        await press(page, "Stop")
         await rig.reaches("idle")
         plain, chosen = (header.settings["segments"] for _, header in readable_runs(rig.data_dir))
         assert plain != chosen

@@ -220,7 +220,7 @@ async def test_any_system_takes_marks_from_the_command_line(bench, tmp_path):
         assert (await ctl("flight", "lockin", "F7")).returncode == 0
         assert (await ctl("line", "1010")).returncode == 0
         assert "flight F7, line 1010" in (await ctl("status")).stdout
-        assert "one word too many" in refusal(await ctl("stop", "lockin", "now"))
+        assert "one word too many" in refusal(await ctl("arm", "lockin", "now"))
         await rig.do("fiducial", "line", "stop")
         await rig.reaches("idle")
         assert rig.state.flight is None
