@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import least_s, require_peer
-from emdaq.processing import process
+from emdaq.offline.processing import process
 
 require_peer("aurora")
 warnings.simplefilter("ignore")

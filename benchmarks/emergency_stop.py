@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from emdaq.cli.simulation import STATION, Simulation, write_station
 from emdaq.mqtt.address import BrokerAddress
 from emdaq.mqtt.remote import connect
-from emdaq.simulation import STATION, Simulation, write_station
 from emdaq_simulators.world import World
 from tests.field.stations import at
 from tests.programs import EMDAQ, background, mosquitto

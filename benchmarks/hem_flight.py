@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from emdaq.cli.simulation import Simulation, write_station
 from emdaq.mqtt.address import BrokerAddress
 from emdaq.recording.runs import run_folders, stored_results
-from emdaq.simulation import Simulation, write_station
 from emdaq_simulators.scenes.hem import Flight
 from emdaq_simulators.world import World
 from tests.ports import spare_port

@@ -21,8 +21,8 @@ import psutil
 import soundfile
 
 from benchmarks.wire_faults import SimulatedSurveys
+from emdaq.cli.simulation import STATION
 from emdaq.recording.runs import run_folders, stored_results
-from emdaq.simulation import STATION
 from tests.field.stations import Listener
 from tests.safety.bystander import Bystander, differences
 from tests.safety.mishaps import Mishaps, transmitting_systems

@@ -9,10 +9,10 @@ from collections import Counter
 
 import aiomqtt
 
+from emdaq.cli.simulation import STATION, Simulation
 from emdaq.mqtt.address import BrokerAddress
 from emdaq.mqtt.remote import connect
-from emdaq.simulation import STATION, Simulation
-from emdaq.tasks import first_to_end
+from emdaq.runtime.tasks import first_to_end
 from emdaq_simulators.world import World
 
 FAULT_EVERY_S = 8.0

@@ -6,14 +6,14 @@ import json
 
 import aiomqtt
 
-from emdaq.daemon import serve
+from emdaq.cli.simulation import STATION, Simulation, write_station
+from emdaq.control.station_file import load_station
 from emdaq.formats.toml import overlaid
 from emdaq.mqtt.embedded import free_port
 from emdaq.mqtt.remote import connect
-from emdaq.processing import process
+from emdaq.offline.processing import process
 from emdaq.recording.runs import run_folders, stored_results
-from emdaq.simulation import STATION, Simulation, write_station
-from emdaq.station_file import load_station
+from emdaq.service.daemon import serve
 from emdaq_simulators.world import World
 from tests.ports import spare_port
 from tests.waiting import eventually

@@ -6,7 +6,7 @@ import contextlib
 import pytest
 from playwright.async_api import expect
 
-from emdaq.console.report import write_report
+from emdaq.offline.report import write_report
 from emdaq.recording.runs import readable_runs
 from tests.console import serving
 from tests.ports import spare_port

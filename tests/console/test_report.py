@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from emdaq.console.report import write_report
+from emdaq.offline.report import write_report
 from emdaq.recording.runs import run_folders, stored_results
 from emdaq_dsp.errors import InputError
 from tests.programs import emdaq

@@ -6,10 +6,10 @@ import json
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from emdaq.clock import StationClock
-from emdaq.mqtt.commands import CommandDispatcher
-from emdaq.mqtt.messages import Command, State
+from emdaq.control.commands import CommandDispatcher
 from emdaq.mqtt.replay import Replayer
+from emdaq.protocol.messages import Command, State
+from emdaq.runtime.clock import StationClock
 
 GOOD = {"id": "1", "command": "start", "expires_utc": "2999-01-01T00:00:00Z"}
 HALF_A_CHARACTER = "\ud83d"  # as left by a client that cuts a text short

@@ -12,17 +12,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emdaq.formats.calibration import read_calibration
-from emdaq.formats.catalogue import read_catalogue
+from emdaq.control.station_file import load_station
 from emdaq.formats.columns import column_blocks
-from emdaq.formats.gex import gex_settings
-from emdaq.formats.hem_table import read_hem_table
 from emdaq.formats.toml import read_toml
-from emdaq.methods import method_named, method_of
+from emdaq.methods.hem.table import read_hem_table
+from emdaq.methods.mmr.plan import PlanSettings, build_plan
+from emdaq.methods.rmt.calibration import read_calibration
+from emdaq.methods.rmt.catalogue import read_catalogue
+from emdaq.methods.tem.gex import gex_settings
 from emdaq.mqtt.access import Access, AccessError
-from emdaq.procedures.mmr_plan import PlanSettings, build_plan
-from emdaq.processing import process
-from emdaq.station_file import load_station
+from emdaq.offline.processing import process
+from emdaq.survey.method import method_named, method_of
 from emdaq_dsp.errors import InputError
 from tests.daemon import tem_samples, test_edi, test_hem_files
 

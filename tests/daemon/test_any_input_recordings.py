@@ -14,13 +14,13 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emdaq.export.csv_table import write_csv
-from emdaq.export.geojson import write_geojson
-from emdaq.export.xyz import write_xyz
-from emdaq.formats.metronix_run import MetronixRun
-from emdaq.formats.metronix_settings import rmt_table
 from emdaq.formats.toml import read_toml
-from emdaq.processing import _run_settings, process
+from emdaq.methods.hem.xyz_writer import write_xyz
+from emdaq.methods.rmt.metronix_run import MetronixRun
+from emdaq.methods.rmt.metronix_settings import rmt_table
+from emdaq.offline.export.csv_table import write_csv
+from emdaq.offline.export.geojson import write_geojson
+from emdaq.offline.processing import _run_settings, process
 from emdaq.recording.runs import readable_runs, stored_results
 from emdaq_drivers.sound_file import SoundFileReader
 from emdaq_dsp.errors import InputError

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from emdaq.cli.check import check_station
+from emdaq.control.station_file import load_station
 from emdaq.formats.toml import read_settings
 from emdaq.recording.runs import run_folders, stored_stream
-from emdaq.station_file import load_station
 from emdaq_drivers import registry
 from emdaq_drivers.roles import Drive
 from emdaq_dsp.errors import InputError

@@ -5,7 +5,7 @@ import pytest
 import soundfile
 
 from emdaq.formats.columns import column_blocks
-from emdaq.processing import process
+from emdaq.offline.processing import process
 from emdaq_dsp.errors import InputError
 
 ROWS = [[1.5, -2.25, 3], [4, 5.5, -6], [7.125, 8, 9]]

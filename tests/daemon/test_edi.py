@@ -5,8 +5,8 @@ import csv
 import numpy as np
 import pytest
 
-from emdaq.export import export
-from emdaq.processing import process
+from emdaq.offline.export import export
+from emdaq.offline.processing import process
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.rmt.results import RmtSounding, Transmitter
 
@@ -110,7 +110,7 @@ def test_scalar_soundings_go_to_csv_and_never_to_edi(tmp_path, monkeypatch, capl
     (full,) = read(tmp_path, section(DATA))
     station = Transmitter(**dict.fromkeys(Transmitter.model_fields, 7.0) | {"name": "DHO38"})
     results = [RmtSounding(id="2", duration_s=1, transmitters=[station])]
-    monkeypatch.setattr("emdaq.export.process", lambda *arguments: results)
+    monkeypatch.setattr("emdaq.offline.export.process", lambda *arguments: results)
     with pytest.raises(InputError, match=r"no tensor\); use --format csv"):
         exported(tmp_path, "out.edi")
     results.append(full)

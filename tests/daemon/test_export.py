@@ -5,11 +5,11 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from emdaq.export import export
-from emdaq.export.csv_table import write_csv
-from emdaq.export.edi import write_edi
-from emdaq.export.usf import write_usf
-from emdaq.processing import process
+from emdaq.methods.rmt.edi_writer import write_edi
+from emdaq.methods.tem.usf_writer import write_usf
+from emdaq.offline.export import export
+from emdaq.offline.export.csv_table import write_csv
+from emdaq.offline.processing import process
 from emdaq.recording.log import LogWriter, Topic
 from emdaq.recording.runs import RunHeader
 from emdaq_dsp.errors import InputError

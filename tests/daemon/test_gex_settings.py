@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from emdaq.control.station_file import load_station
 from emdaq.formats.toml import overlaid
-from emdaq.methods import method_named
-from emdaq.station_file import load_station
+from emdaq.survey.method import method_named
 from tests.daemon import tem_samples
 from tests.rig import Rig
 

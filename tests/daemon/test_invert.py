@@ -8,13 +8,13 @@ import distributed
 import numpy as np
 import pytest
 
-from emdaq.export import export
-from emdaq.export.edi import write_edi
-from emdaq.export.usf import write_usf
-from emdaq.inversion import campaign, pools
-from emdaq.inversion.campaign import invert_inputs
-from emdaq.inversion.pairing import paired
-from emdaq.processing import process
+from emdaq.methods.rmt.edi_writer import write_edi
+from emdaq.methods.tem.usf_writer import write_usf
+from emdaq.offline.export import export
+from emdaq.offline.inversion import campaign, pools
+from emdaq.offline.inversion.campaign import invert_inputs
+from emdaq.offline.inversion.pairing import paired
+from emdaq.offline.processing import process
 from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.errors import InputError
 from tests.dsp.soundings import HEM_HZ, HEM_PAIRS, METRES_PER_DEGREE, flat_flight, rho_at, rmt, tem

@@ -8,8 +8,8 @@ import sys
 import psutil
 import pytest
 
-from emdaq.inversion import live
-from emdaq.inversion.live import LiveInverter
+from emdaq.acquisition import live_inversion as live
+from emdaq.acquisition.live_inversion import LiveInverter
 from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.inversion.settings import InversionSettings
 from tests.dsp.soundings import flat_flight, rmt
@@ -22,7 +22,7 @@ EARTH = Layers([30, 100], [10])
 def worker_of(pid):
     for child in psutil.Process(pid).children():
         with contextlib.suppress(psutil.Error):
-            if "emdaq.inversion.worker" in child.cmdline():
+            if "emdaq.acquisition.inversion_worker" in child.cmdline():
                 return child
     return None
 
@@ -79,7 +79,9 @@ def test_the_end_of_a_run_does_not_wait_for_ever(station, monkeypatch):
 
 
 def test_the_worker_dies_with_a_killed_daemon(tmp_path):
-    code = "from emdaq.inversion.worker import Worker; import time; held = Worker(); time.sleep(100)"
+    code = (
+        "from emdaq.acquisition.inversion_worker import Worker; import time; held = Worker(); time.sleep(100)"
+    )
     with background([sys.executable, "-c", code], tmp_path / "log") as daemon:
         worker = wait_until(lambda: worker_of(daemon.pid))
         daemon.kill()

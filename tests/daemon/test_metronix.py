@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from emdaq.processing import process
+from emdaq.offline.processing import process
 from emdaq_dsp.errors import InputError
 
 RATE_HZ, COUNT, START_S = 4, 8000, 1_700_000_000

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import soundfile
 
-from emdaq.methods import method_named
-from emdaq.processing import process
+from emdaq.offline.processing import process
+from emdaq.survey.method import method_named
 from emdaq_dsp.messages import Result
 from emdaq_dsp.stream import StreamFormat
 from tests.dsp import mmr_record, radio_record

@@ -2,10 +2,10 @@ import pytest
 from typer.testing import CliRunner
 
 from emdaq.cli import app
-from emdaq.formats.calibration import read_calibration
-from emdaq.formats.catalogue import built_in_catalogue, read_catalogue
-from emdaq.methods import method_named
-from emdaq.station_file import load_station
+from emdaq.control.station_file import load_station
+from emdaq.methods.rmt.calibration import read_calibration
+from emdaq.methods.rmt.catalogue import built_in_catalogue, read_catalogue
+from emdaq.survey.method import method_named
 from emdaq_dsp.errors import InputError
 
 HEAD = "Magnetometer: X#1\nFREQUENCY MAGNITUDE PHASE\nHz V/(nT*Hz) deg\n"

@@ -7,11 +7,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from emdaq import run as run_module
-from emdaq import sensors
-from emdaq.clock import StationClock
-from emdaq.device import Device
-from emdaq.tasks import first_to_end
+from emdaq.acquisition import sensors
+from emdaq.hardware.device import Device
+from emdaq.runtime.clock import StationClock
+from emdaq.runtime.tasks import first_to_end
+from emdaq.survey import run as run_module
 from emdaq_drivers.roles import Identity, Measurement
 from tests.waiting import eventually
 

@@ -13,11 +13,11 @@ import soundfile
 import tomli_w
 
 from emdaq.cli import main
+from emdaq.control.station_file import StationTable
 from emdaq.formats.toml import overlaid, read_toml, validated
-from emdaq.limits import Limits
-from emdaq.procedures.mmr_plan import PlanSettings, build_plan
-from emdaq.processing import process
-from emdaq.station_file import StationTable
+from emdaq.hardware.limits import Limits
+from emdaq.methods.mmr.plan import PlanSettings, build_plan
+from emdaq.offline.processing import process
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.settings import Settings

@@ -5,9 +5,9 @@ from importlib import resources
 import pytest
 import tomli_w
 
+from emdaq.control.station_file import load_station
 from emdaq.formats.toml import overlaid
-from emdaq.methods import NAMES
-from emdaq.station_file import load_station
+from emdaq.survey.method import NAMES
 from emdaq_dsp.errors import InputError
 
 

@@ -5,10 +5,10 @@ import time
 
 import pytest
 
-from emdaq.duty import StoredDutyCycle
-from emdaq.limits import Limits
-from emdaq.permit import Rights
-from emdaq.persistent_state import PersistentState
+from emdaq.hardware.duty import StoredDutyCycle
+from emdaq.hardware.limits import Limits
+from emdaq.recording.permit import Rights
+from emdaq.recording.persistent_state import PersistentState
 
 LIMITS = Limits(max_current_a=1, max_voltage_v=1, max_duty=0.1, duty_window_s=1e8)
 UNFINISHED = {

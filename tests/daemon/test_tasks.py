@@ -1,6 +1,6 @@
 import asyncio
 
-from emdaq.tasks import Backoff
+from emdaq.runtime.tasks import Backoff
 
 
 async def test_a_back_off_doubles_to_its_limit_until_a_try_succeeds(monkeypatch):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from emdaq.formats.gex import gex_settings
-from emdaq.processing import process
+from emdaq.methods.tem.gex import gex_settings
+from emdaq.offline.processing import process
 from emdaq_dsp.errors import InputError
 from tests.daemon import tem_samples as samples
 from tests.daemon.tem_samples import STEP, TIMES_S, ramped

@@ -7,9 +7,13 @@ import typer
 
 from emdaq.cli import Action, app
 from emdaq.cli.schemas import message_schemas
-from emdaq.methods import NAMES, method_named
-from emdaq.procedures import hem, listen, mmr, rmt, tem
-from emdaq.station_file import StationTable
+from emdaq.control.station_file import StationTable
+from emdaq.methods.hem import procedure as hem
+from emdaq.methods.mmr import procedure as mmr
+from emdaq.methods.rmt import procedure as rmt
+from emdaq.methods.tem import procedure as tem
+from emdaq.survey import listen
+from emdaq.survey.method import NAMES, method_named
 from emdaq_drivers import roles
 from emdaq_drivers.registry import driver_names, load_driver
 from emdaq_dsp.earth.layers import Layers

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from emdaq.current_results import current_results
+from emdaq.offline.current_results import current_results
 from emdaq.recording.runs import read_header, run_folders
 from emdaq_dsp.monitor import Scope
 from emdaq_dsp.stream import Block, StreamFormat

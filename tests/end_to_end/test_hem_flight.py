@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from emdaq.export import export
-from emdaq.methods import method_named
+from emdaq.control.station_file import load_station
+from emdaq.offline.export import export
 from emdaq.recording.runs import read_header, run_folders, stored_stream
-from emdaq.station_file import load_station
+from emdaq.survey.method import method_named
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.messages import Result
 from emdaq_dsp.stream import Event

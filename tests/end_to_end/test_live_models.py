@@ -4,10 +4,10 @@ import csv
 
 import pytest
 
-from emdaq.export import export
-from emdaq.inversion import live
-from emdaq.inversion.campaign import invert_inputs
-from emdaq.station_file import load_station
+from emdaq.acquisition import live_inversion as live
+from emdaq.control.station_file import load_station
+from emdaq.offline.export import export
+from emdaq.offline.inversion.campaign import invert_inputs
 from emdaq_dsp.errors import InputError
 from tests.rig import Rig
 from tests.waiting import eventually

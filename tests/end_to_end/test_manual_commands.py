@@ -12,8 +12,8 @@ import pytest
 import soundfile
 import tomli_w
 
-from emdaq.export.edi import write_edi
-from emdaq.export.usf import write_usf
+from emdaq.methods.rmt.edi_writer import write_edi
+from emdaq.methods.tem.usf_writer import write_usf
 from emdaq.recording.log import LogWriter, Topic
 from emdaq.recording.runs import RESULTS, read_header, run_folders
 from tests.daemon import tem_samples

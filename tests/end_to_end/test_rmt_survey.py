@@ -6,9 +6,9 @@ import os
 import numpy as np
 import pytest
 
+from emdaq.cli.simulation import write_station
+from emdaq.control.station_file import load_station
 from emdaq.recording.runs import run_folders, stored_results
-from emdaq.simulation import write_station
-from emdaq.station_file import load_station
 from emdaq_dsp.errors import InputError
 from emdaq_simulators.interference import RadioStation
 from emdaq_simulators.red_pitaya import SimulatedRedPitaya

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from emdaq.methods import method_named
+from emdaq.control.station_file import load_station
 from emdaq.recording.runs import read_header, run_folders, stored_stream
-from emdaq.station_file import load_station
+from emdaq.survey.method import method_named
 from emdaq_dsp.earth.tem import step_off
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import Block

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emdaq.names import checked_name
+from emdaq.control.station_file import load_station
+from emdaq.protocol.names import checked_name
 from emdaq.recording.runs import new_run_folder
-from emdaq.station_file import load_station
 from emdaq_dsp.errors import InputError
 from tests.field.stations import broker, certificate, daemon, hum_station, logged, password_file, stored
 from tests.ports import spare_port

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from emdaq import clock
+from emdaq.runtime import clock
 from tests.field.stations import Listener, at, daemon, hum_station, open_broker
 from tests.ports import spare_port
 from tests.programs import emdaq

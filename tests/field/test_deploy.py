@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from emdaq.station_file import load_station
+from emdaq.control.station_file import load_station
 from tests.field import stations
 from tests.field.stations import Listener, broker, daemon, hum_station, once_each, stored
 from tests.ports import spare_port

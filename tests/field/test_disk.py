@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from emdaq.backlog import Backlog
+from emdaq.acquisition.backlog import Backlog
 from emdaq.recording.disk import DiskGauge
 from emdaq.recording.log import LogWriter, Topic
 from emdaq.recording.runs import run_folders, stored_stream

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from emdaq.methods import NAMES
-from emdaq.processing import process
+from emdaq.offline.processing import process
+from emdaq.survey.method import NAMES
 from tests.programs import emdaq, json_lines
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from emdaq.processing import process
+from emdaq.offline.processing import process
 from emdaq.recording.log import Topic, read_log
 from emdaq.recording.runs import readable_runs, run_folders, stored_stream
 from emdaq_dsp.stream import Block

@@ -9,11 +9,11 @@ from itertools import pairwise
 
 import pytest
 
-from emdaq.duty import DutyCycle
-from emdaq.monitoring import PacedScope
-from emdaq.procedures.mmr import MmrSurvey
+from emdaq.acquisition.monitoring import PacedScope
+from emdaq.control.system import System
+from emdaq.hardware.duty import DutyCycle
+from emdaq.methods.mmr.procedure import MmrSurvey
 from emdaq.recording.runs import run_folders
-from emdaq.system import System
 from emdaq_drivers.framed.transmitter import FramedTransmitter
 from emdaq_drivers.roles import DeviceError, Drive
 from tests.field.stations import Listener, at, daemon

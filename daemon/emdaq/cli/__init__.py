@@ -53,7 +53,7 @@ def demo(
     headless: Headless = False,
 ) -> None:
     """Survey simulated ground with simulated instruments."""
-    from emdaq.simulation import run_demo
+    from emdaq.cli.simulation import run_demo
 
     with terminal.as_service():
         sound = terminal.run_until_signalled(
@@ -65,7 +65,7 @@ def demo(
 @app.command()
 def run(station_file: StationFile, headless: Headless = False) -> None:
     """Run a station's daemon until Ctrl-C."""
-    from emdaq.first_off import sources_off_first
+    from emdaq.service.first_off import sources_off_first
 
     with terminal.as_service():
         try:
@@ -78,9 +78,9 @@ def run(station_file: StationFile, headless: Headless = False) -> None:
 
 
 def _serve(station_file: Path, *, console: bool) -> int:
-    from emdaq.daemon import serve
-    from emdaq.memory import spare_what_is_loaded
-    from emdaq.station_file import load_station
+    from emdaq.control.station_file import load_station
+    from emdaq.runtime.memory import spare_what_is_loaded
+    from emdaq.service.daemon import serve
 
     station = load_station(station_file)
     spare_what_is_loaded()
@@ -105,7 +105,7 @@ def console(
     from emdaq.console.tokens import new_token
     from emdaq.formats.toml import validated
     from emdaq.mqtt.address import BrokerAddress
-    from emdaq.names import checked_name
+    from emdaq.protocol.names import checked_name
 
     address = BrokerAddress.parse(broker) if broker else BrokerAddress()
     address.credentials()  # a missing file is refused at once
@@ -147,7 +147,7 @@ def init(
 def check(station_file: StationFile) -> None:
     """Validate a station file and greet its devices, energising nothing."""
     from emdaq.cli.check import check_station
-    from emdaq.station_file import load_station
+    from emdaq.control.station_file import load_station
 
     raise typer.Exit(0 if terminal.run_async(check_station(load_station(station_file))) else 1)
 
@@ -163,7 +163,7 @@ def simulate(
     speed: Annotated[float, Option(min=0.01, help="How much faster than the clock.")] = 1.0,
 ) -> None:
     """Run simulated devices, and write a station file for them."""
-    from emdaq.simulation import run_simulators
+    from emdaq.cli.simulation import run_simulators
 
     terminal.log_to_stderr(service=True)
     safe = terminal.run_until_signalled(
@@ -200,7 +200,7 @@ def ctl(
     """Ask a running station for its state, or command it."""
     from emdaq.cli.ctl import control
     from emdaq.mqtt.address import BrokerAddress
-    from emdaq.mqtt.messages import HALTS, MARKS
+    from emdaq.protocol.messages import HALTS, MARKS
 
     address = BrokerAddress.parse(broker) if broker else BrokerAddress()
     verb = cast(Any, {"status": None, "hold": "renew"}.get(action, action.value))
@@ -220,7 +220,7 @@ def process(
     settings: SettingsFile = None,
 ) -> None:
     """Process raw data, and print final results as JSON lines."""
-    from emdaq import processing
+    from emdaq.offline import processing
 
     with terminal.progress_bar(path.name) as report:
         terminal.print_lines(
@@ -240,7 +240,7 @@ def invert(
     scheduler: Annotated[str | None, Option(metavar="tcp://HOST:PORT", help="Of a Dask cluster.")] = None,
 ) -> None:
     """Invert TEM, RMT or HEM soundings, and print layered models as JSON lines."""
-    from emdaq.inversion.campaign import invert_inputs
+    from emdaq.offline.inversion.campaign import invert_inputs
 
     with terminal.progress_bar(paths[0].name) as report:
         models = invert_inputs(paths, settings or (), scheduler, report)
@@ -260,7 +260,7 @@ def export(
     models: Annotated[bool, Option("--models", help="Write layered models, and not soundings.")] = False,
 ) -> None:
     """Write results as a file for other programs."""
-    from emdaq import export as exporting
+    from emdaq.offline import export as exporting
 
     with terminal.progress_bar(path.name) as report:
         count, files = exporting.export(path, settings, output, file_format, overwrite, report, models)
@@ -287,7 +287,7 @@ def report(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")] = False,
 ) -> None:
     """Write plots, quality, notes, gaps and settings as one HTML file."""
-    from emdaq.console.report import write_report
+    from emdaq.offline.report import write_report
 
     with terminal.progress_bar(folder.name) as progress:
         count = write_report(folder, output, day.date() if day else None, overwrite, progress)

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 
 import typer
 
-from emdaq.device import Device
-from emdaq.driver_contract import read_block, start_stream
-from emdaq.procedures.gain import SetsGains, gain_steps, require_gain
+from emdaq.control.station_file import Station, SystemParts
+from emdaq.hardware.device import Device
+from emdaq.hardware.driver_contract import read_block, start_stream
 from emdaq.recording.lock import require_unclaimed
-from emdaq.station_file import Station, SystemParts
+from emdaq.survey.gain import SetsGains, gain_steps, require_gain
 from emdaq_drivers.roles import DeviceError, Digitiser, Driver, EndOfStream, Sensor, Source, Switch
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.settings import named_channels

@@ -8,8 +8,8 @@ import typer
 
 from emdaq.mqtt.access import AccessError
 from emdaq.mqtt.address import BrokerAddress
-from emdaq.mqtt.messages import HALTS, MARKS, State, SystemState, Verb
 from emdaq.mqtt.remote import Remote, SystemKey, connect
+from emdaq.protocol.messages import HALTS, MARKS, State, SystemState, Verb
 from emdaq_dsp.errors import InputError
 
 RETAINED_WAIT_S = 3.0

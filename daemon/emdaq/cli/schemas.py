@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from emdaq.methods import EVERY_METHODS_RESULTS, NAMES, method_named
-from emdaq.mqtt.messages import Command, Replay, Reply, Status, SystemState
+from emdaq.protocol.messages import Command, Replay, Reply, Status, SystemState
+from emdaq.survey.method import EVERY_METHODS_RESULTS, NAMES, method_named
 from emdaq_dsp.messages import Message, Result
 from emdaq_dsp.monitor import Monitor
 

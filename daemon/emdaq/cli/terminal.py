@@ -10,8 +10,8 @@ import threading
 from collections.abc import Callable, Coroutine, Iterable, Iterator
 from typing import Any, NoReturn, TypeVar
 
-from emdaq.log_stream import non_blocking_output
-from emdaq.threads import ThreadPerCall, call_in_loop
+from emdaq.runtime.log_stream import non_blocking_output
+from emdaq.runtime.threads import ThreadPerCall, call_in_loop
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ import aiomqtt
 
 from emdaq.console.store import Record, Survey
 from emdaq.mqtt.address import BrokerAddress
-from emdaq.mqtt.messages import Status, SystemState, Verb
 from emdaq.mqtt.remote import Remote, connect
-from emdaq.tasks import first_to_end
+from emdaq.protocol.messages import Status, SystemState, Verb
+from emdaq.runtime.tasks import first_to_end
 from emdaq_dsp.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -15,8 +15,8 @@ from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from emdaq.console.feed import Feed
 from emdaq.console.store import Mark, Record
-from emdaq.mqtt.messages import State, Verb
-from emdaq.states import ALLOWED
+from emdaq.protocol.messages import State, Verb
+from emdaq.protocol.states import ALLOWED
 
 UPDATE_INTERVAL_S = 0.2
 RENEW_INTERVAL_S = 2.0

@@ -16,7 +16,7 @@ from emdaq.console.feed import Feed
 from emdaq.console.page import Page
 from emdaq.console.settings import ConsoleTable
 from emdaq.mqtt.address import BrokerAddress
-from emdaq.tasks import first_to_end
+from emdaq.runtime.tasks import first_to_end
 from emdaq_dsp.errors import InputError
 
 log = logging.getLogger(__name__)

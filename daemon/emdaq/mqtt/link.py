@@ -11,10 +11,10 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from emdaq.mqtt.access import AccessError
 from emdaq.mqtt.address import BrokerAddress, Unreachable
-from emdaq.mqtt.messages import Status
 from emdaq.mqtt.outbox import Outbox
 from emdaq.mqtt.presence import Presence
-from emdaq.tasks import Backoff, first_to_end
+from emdaq.protocol.messages import Status
+from emdaq.runtime.tasks import Backoff, first_to_end
 from emdaq_dsp.messages import Message
 
 log = logging.getLogger(__name__)

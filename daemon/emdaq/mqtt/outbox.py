@@ -9,9 +9,9 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from emdaq.atomic_write import atomic_write
 from emdaq.recording.log import START, Position, Topic, read_log
 from emdaq.recording.runs import RESULTS, run_folders
+from emdaq.runtime.atomic_write import atomic_write
 
 log = logging.getLogger(__name__)
 

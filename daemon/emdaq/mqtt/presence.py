@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from emdaq.mqtt.messages import Status
+from emdaq.protocol.messages import Status
 from emdaq_dsp.errors import InputError
 
 STATUS_INTERVAL_S = 5.0

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from emdaq.formats.toml import validated
 from emdaq.mqtt.address import BrokerAddress
-from emdaq.mqtt.messages import Command, Reply, Status, SystemState, Verb
+from emdaq.protocol.messages import Command, Reply, Status, SystemState, Verb
 
 REPLY_TIMEOUT_S = 20.0
 

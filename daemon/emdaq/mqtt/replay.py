@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from emdaq.mqtt.link import Link
-from emdaq.mqtt.messages import Replay
+from emdaq.protocol.messages import Replay
 from emdaq.recording.runs import read_header, run_folders, stored_results, survey_runs
 from emdaq_dsp.errors import InputError
 

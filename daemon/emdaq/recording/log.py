@@ -14,8 +14,8 @@ from mcap.opcode import Opcode
 from mcap.records import Chunk, Message
 from mcap.stream_reader import breakup_chunk
 
-from emdaq.atomic_write import sync_folder
 from emdaq.recording.mcap_file import CHUNK_HEAD, OPENING, Bytes, McapFile
+from emdaq.runtime.atomic_write import sync_folder
 
 log = logging.getLogger(__name__)
 

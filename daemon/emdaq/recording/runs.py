@@ -12,9 +12,9 @@ from typing import Any
 from pydantic import BaseModel
 
 from emdaq import __version__
-from emdaq.atomic_write import sync_folder
 from emdaq.recording.encoding import decode_block, decode_event
 from emdaq.recording.log import Topic, log_files, read_log
+from emdaq.runtime.atomic_write import sync_folder
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.messages import Result
 from emdaq_dsp.settings import suggestion

@@ -1,0 +1,1 @@
+"""The station file, and each system's state machine and commands."""

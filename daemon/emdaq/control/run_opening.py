@@ -1,0 +1,96 @@
+"""Starts a system's stream, and opens the folder that records it."""
+
+import asyncio
+import contextlib
+import hashlib
+from collections.abc import Callable
+from concurrent.futures import Future
+from pathlib import Path
+
+from emdaq.acquisition.feed import Display, RunFeed
+from emdaq.acquisition.live_inversion import Store, Subscription
+from emdaq.acquisition.monitoring import PacedScope
+from emdaq.acquisition.pipeline import Acquisition
+from emdaq.acquisition.watchdog import DISK_STALL_S
+from emdaq.control.station_file import Station, SystemParts
+from emdaq.hardware.driver_contract import start_stream
+from emdaq.recording.log import Position
+from emdaq.recording.run_files import RunFiles
+from emdaq.recording.runs import RunHeader, new_run_folder
+from emdaq.runtime.background_writer import DiskStalled
+from emdaq.runtime.clock import StationClock
+from emdaq.runtime.threads import start_thread
+from emdaq_dsp.processor import Processor
+
+
+def plan_digest(parts: SystemParts) -> str:
+    plan = parts.plan.settings.model_dump_json() + parts.procedure.settings.model_dump_json()
+    return hashlib.sha256(plan.encode()).hexdigest()
+
+
+async def open_acquisition(
+    station: Station,
+    parts: SystemParts,
+    clock: StationClock,
+    display: Display,
+    announce: Callable[[Path, Position], None],
+    name: str | None,
+    resumes: str | None,
+) -> tuple[Acquisition, RunFeed]:
+    """`announce` is told, in the event loop, how far the results are on the disk."""
+    feed = RunFeed(display)
+    stream, start_utc = await parts.digitiser.call(lambda device: (start_stream(device), clock.now()))
+
+    def open_files() -> RunFiles:
+        folder = new_run_folder(station.data_dir, start_utc, parts.plan.name, name)
+        header = RunHeader(
+            run=folder.name,
+            name=name,
+            station=station.name,
+            system=parts.plan.name,
+            start_utc=start_utc,
+            clock_source=clock.source,
+            resumes=resumes,
+            settings=parts.plan.settings.model_dump(mode="json"),
+            procedure=parts.procedure.settings.model_dump(mode="json"),
+            devices={device.name: device.describe() for device in [*parts.devices, *parts.sensors]},
+        )
+        return RunFiles(
+            folder, header, stream.rate_hz, station.rotate_bytes, lambda *at: feed.post(announce, *at)
+        )
+
+    def subscribe(store: Store) -> Subscription | None:
+        if parts.inversion is None:
+            return None
+        return station.inverter.subscribe(
+            parts.inversion, store, lambda skipped: feed.post(display.set_condition, "inversion", skipped)
+        )
+
+    try:
+        processor: Processor = await asyncio.to_thread(
+            parts.method.new_processor, parts.plan.settings, stream
+        )
+        files = await _opened_in_time(start_thread("open-run", open_files), station.data_dir)
+    except Exception:
+        await parts.digitiser.close()
+        raise
+    display.set_condition("inversion", None)
+    scope = PacedScope(parts.plan.settings)
+    return Acquisition(parts.digitiser, stream, processor, files, feed, scope, subscribe), feed
+
+
+async def _opened_in_time(opening: Future[RunFiles], data_dir: Path) -> RunFiles:
+    try:
+        async with asyncio.timeout(DISK_STALL_S) as limit:
+            return await asyncio.wrap_future(opening)
+    except BaseException:
+        opening.add_done_callback(lambda _: start_thread("close-run", lambda: _close_unused(opening)))
+        if limit.expired():
+            raise DiskStalled(data_dir, DISK_STALL_S) from None
+        raise
+
+
+def _close_unused(opening: Future[RunFiles]) -> None:
+    with contextlib.suppress(Exception), contextlib.ExitStack() as stack:
+        stack.callback(opening.result().close_raw)
+        stack.callback(opening.result().close_results)

@@ -1,0 +1,1 @@
+"""Devices on their threads, and the safety gate in front of every source and relay."""

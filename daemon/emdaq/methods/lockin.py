@@ -1,9 +1,0 @@
-"""The lock-in as a method of its own."""
-
-from emdaq.methods import Method
-from emdaq.procedures.listen import Listen
-from emdaq_dsp.lockin.processor import LockinProcessor
-from emdaq_dsp.lockin.results import LockinSample
-from emdaq_dsp.lockin.settings import LockinSettings
-
-METHOD = Method("lockin", LockinSettings, LockinProcessor, Listen, (LockinSample,))

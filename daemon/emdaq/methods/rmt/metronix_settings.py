@@ -1,0 +1,103 @@
+"""The RMT settings that a Metronix run's own files give."""
+
+import logging
+import math
+import re
+
+import numpy as np
+
+from emdaq.formats.toml import Table, overlaid
+from emdaq.methods.rmt.calibration import NT_PER_A_PER_M, read_calibration
+from emdaq.methods.rmt.metronix import ChannelFile
+from emdaq.methods.rmt.metronix_run import MetronixRun
+from emdaq_dsp.errors import InputError
+
+log = logging.getLogger(__name__)
+
+RADIO_RATE_HZ = 200e3
+"""Runs this fast are taken to be of radio stations."""
+_FAR_BELOW_CORNER_DEG = 85.0
+_TENSOR = ("ex", "ey", "hx", "hy")
+_FOLDERS_UP = 4
+
+
+def rmt_table(run: MetronixRun, own: Table) -> Table:
+    """The user's `own` keys count over the files'. What neither gives is asked for in one message."""
+    source = own.get("source", "radio" if run.rate_hz >= RADIO_RATE_HZ else "broadband")
+    given = own["channels"] if isinstance(own.get("channels"), dict) else {}
+    channels, lacking = {}, []
+    for index, file in enumerate(run.channels):
+        name = file.component
+        if name in (*_TENSOR, "hz"):
+            keys = given[name] if isinstance(given.get(name), dict) else {}
+            channels[name] = {"index": index, "unit": file.unit, "azimuth_deg": file.azimuth_deg}
+            if file.unit == "mV" and not keys.keys() & {
+                "unit",
+                "dipole_m" if name[0] == "e" else "calibration",
+            }:
+                key, value = ("dipole_m", file.dipole_m) if name[0] == "e" else ("calibration", _coil(file))
+                channels[name][key] = value
+                lacking += (
+                    [] if value else [f"channels.{name}.{key} ({file.sensor.sensor} {file.sensor.serial})"]
+                )
+            if name == "hz" and file.tilt_deg < 0 and "scale" not in keys:
+                lacking.append(
+                    f"channels.hz.scale (its tilt is {file.tilt_deg:g}: -1 if it points up, else 1)"
+                )
+    cures = [f"give {', '.join(lacking)} in --settings FILE"] if lacking else []
+    absent = [name for name in _TENSOR if name not in channels and name not in given]
+    if source == "broadband" and absent:
+        cures.insert(0, f"put the files of {' and '.join(absent)} in the same folder")
+    if cures:
+        raise InputError(f"{run.path}: the run's files do not suffice; {', and '.join(cures)}")
+    return overlaid({"method": "rmt", "source": source, "channels": channels}, own)
+
+
+def _coil(file: ChannelFile) -> Table | None:
+    table = _own_table(file) or _table_nearby(file)
+    return _continued_down(table) if table and file.sensor.chopper else table
+
+
+def _own_table(file: ChannelFile) -> Table | None:
+    sensor = file.sensor
+    units = (sensor.units_frequency, sensor.units_amplitude, sensor.units_phase[:3])
+    if not 1 < len(set(sensor.f)) == len(sensor.f) == len(sensor.a) == len(sensor.p):
+        return None
+    if units != ("Hz", "mV/nT", "deg") or min(sensor.f + sensor.a) <= 0:
+        return None
+    hz, mv_per_nt, phase_deg = np.array(sorted(zip(sensor.f, sensor.a, sensor.p, strict=True))).T
+    # A response that leads by 90 degrees rises with frequency; a level one was divided by it.
+    slope = math.log(mv_per_nt[1] / mv_per_nt[0]) / math.log(hz[1] / hz[0])
+    if abs(phase_deg[0] - 90) < 10 and abs(slope) < 0.2:
+        log.warning("%s: its calibration says mV/nT but has the shape of V/(nT Hz); read as that", file.path)
+        mv_per_nt = mv_per_nt * hz * 1e3
+    amplitude = mv_per_nt * 1e-3 * NT_PER_A_PER_M
+    return {"frequency_hz": hz.tolist(), "amplitude": amplitude.tolist(), "phase_deg": phase_deg.tolist()}
+
+
+def _table_nearby(file: ChannelFile) -> Table | None:
+    """A table such as MFS06026.TXT, beside the run or in its survey's `cal` folder."""
+    sensor = file.sensor
+    name = re.compile(rf"{re.escape(sensor.sensor.replace('-', ''))}_?0*{sensor.serial}\.txt", re.IGNORECASE)
+    above = list(file.path.resolve().parents)[:_FOLDERS_UP]
+    for folder in (above[0], *(parent / "cal" for parent in above)):
+        for path in sorted(folder.glob("*")):
+            if name.fullmatch(path.name):
+                return read_calibration(path, True, "on" if sensor.chopper else "off")
+    return None
+
+
+def _continued_down(table: Table) -> Table:
+    """Tables end near 0.1 Hz. Far below its corner, a chopped coil is a high-pass of the first order."""
+    lowest_hz, amplitude, phase_deg = (table[key][0] for key in ("frequency_hz", "amplitude", "phase_deg"))
+    if not _FAR_BELOW_CORNER_DEG < phase_deg <= 90:
+        return table
+    shares = np.logspace(-5, 0, 20, endpoint=False)
+    lag = math.tan(math.radians(90 - phase_deg))
+    response = 1j * shares / (1 + 1j * lag * shares) * amplitude * math.hypot(1, lag)
+    below = {
+        "frequency_hz": shares * lowest_hz,
+        "amplitude": abs(response),
+        "phase_deg": np.angle(response, deg=True),
+    }
+    return {key: [*values.tolist(), *table[key]] for key, values in below.items()}

@@ -1,0 +1,1 @@
+"""Processing, inversion, export and reports of files, with no daemon."""

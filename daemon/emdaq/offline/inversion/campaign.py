@@ -1,0 +1,122 @@
+"""`emdaq invert`: cuts the soundings of its inputs into jobs, and gives their models in order."""
+
+import itertools
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from emdaq.offline.inversion.inputs import Input, inputs_and_settings, soundings_of
+from emdaq.offline.inversion.pairing import paired
+from emdaq.offline.inversion.pools import in_order
+from emdaq.offline.processing import Report
+from emdaq_dsp.errors import InputError
+from emdaq_dsp.hem.results import HemSample
+from emdaq_dsp.inversion.data import Sounding
+from emdaq_dsp.inversion.models import invert
+from emdaq_dsp.inversion.results import Model
+from emdaq_dsp.inversion.settings import InversionSettings
+from emdaq_dsp.inversion.solution import Site
+
+log = logging.getLogger(__name__)
+
+HEM_JOB, GROUND_JOB = 256, 4
+LINE_JOB = 1000
+MARGIN = 50
+"""Soundings on either side that are inverted with a stretch of a long line, so that it has no seams."""
+MOST_IN_AN_AREA = 50_000
+_ADVICE = {
+    "poor_fit": "fit their data poorly",
+    "no_data": "have no layers, for lack of usable data",
+    "no_ramp": "lack the turn-off ramp; supply ramp_off_s under [transmitter] with --settings",
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    sites: list[Site]
+    settings: InversionSettings
+    wanted: slice
+
+
+def invert_inputs(
+    paths: Sequence[Path],
+    settings_files: Sequence[Path] = (),
+    scheduler: str | None = None,
+    report: Report = lambda done, total: None,
+) -> Iterator[Model]:
+    inputs, settings = inputs_and_settings(paths, settings_files)
+    reading = _Reading(inputs)
+    soundings = reading.soundings()
+    sites = paired(soundings, settings.pair_within_m) if settings.joint else ((one,) for one in soundings)
+    count = done = 0
+    flags: Counter[str] = Counter()
+    for models in in_order(_work, _jobs(sites, settings), scheduler):
+        yield from models
+        count += len(models)
+        done += sum(len(model.sources) for model in models)
+        flags.update(flag for model in models for flag in model.flags)
+        report(done, reading.expected)
+    for flag, advice in _ADVICE.items():
+        if flags[flag]:
+            log.warning("%d of %d model(s) %s (flag %s)", flags[flag], count, advice, flag)
+
+
+class _Reading:
+    """Tells from how far the inputs have been read how many soundings there will be."""
+
+    def __init__(self, inputs: list[Input]) -> None:
+        self._inputs = inputs
+        self._count = self._finished = 0
+        self._share = 0.0
+
+    @property
+    def expected(self) -> int:
+        return round(self._count * len(self._inputs) / (self._finished + self._share or 0.5))
+
+    def soundings(self) -> Iterator[Sounding]:
+        for number, source in enumerate(self._inputs, 1):
+            for sounding in soundings_of(source, f"{number}:" * (len(self._inputs) > 1), self._note):
+                self._count += 1
+                yield sounding
+            self._finished, self._share = number, 0.0
+
+    def _note(self, done: int, total: int) -> None:
+        self._share = done / max(total, 1)
+
+
+def _work(job: Job) -> list[Model]:
+    return invert(job.sites, job.settings)[job.wanted]
+
+
+def _jobs(sites: Iterable[Site], settings: InversionSettings) -> Iterator[Job]:
+    if settings.constraint == "spatial":
+        area = list(itertools.islice(sites, MOST_IN_AN_AREA + 1))
+        if len(area) > MOST_IN_AN_AREA:
+            raise InputError(
+                f"over {MOST_IN_AN_AREA} soundings are too many for one area; "
+                'invert it in parts, or set constraint = "lateral"'
+            )
+        yield Job(area, settings, slice(None))
+    elif settings.constraint == "none":
+        for airborne, group in itertools.groupby(sites, lambda site: isinstance(site[0], HemSample)):
+            yield from _stretches(group, HEM_JOB if airborne else GROUND_JOB, 0, settings)
+    else:
+        for _, line in itertools.groupby(sites, _line_of):
+            yield from _stretches(line, LINE_JOB, MARGIN, settings)
+
+
+def _line_of(site: Site) -> object:
+    """Ground soundings name no line: those of one run are one, and so are those of all files."""
+    last = site[-1]
+    return (last.run, last.flight, last.line) if isinstance(last, HemSample) else last.run
+
+
+def _stretches(sites: Iterator[Site], length: int, margin: int, settings: InversionSettings) -> Iterator[Job]:
+    before: list[Site] = []
+    ahead = list(itertools.islice(sites, length + margin))
+    while ahead:
+        yield Job(before + ahead, settings, slice(len(before), len(before) + length))
+        before = ahead[length - margin : length]
+        ahead = ahead[length:] + list(itertools.islice(sites, length))

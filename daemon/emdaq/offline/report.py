@@ -1,0 +1,74 @@
+"""`emdaq report`: one HTML file that draws stored surveys with the console's own code."""
+
+import base64
+import json
+import re
+from collections.abc import Callable
+from datetime import date
+from pathlib import Path
+
+from emdaq import __version__
+from emdaq.console.assets import STATIC, plotly_script
+from emdaq.offline.export import require_free
+from emdaq.offline.summary import Runs, summarise
+from emdaq.recording.runs import readable_runs
+from emdaq.runtime.atomic_write import atomic_write
+from emdaq_dsp.errors import InputError
+
+_IMPORT = re.compile(r'from "\./([\w-]+\.js)"')
+
+
+def write_report(
+    folder: Path, output: Path, day: date | None, overwrite: bool, progress: Callable[[int, int], None]
+) -> int:
+    """Returns how many surveys it holds."""
+    surveys = _surveys(folder, day)
+    require_free(output, folder, overwrite)
+    summaries = []
+    for done, runs in enumerate(surveys):
+        progress(done, len(surveys))
+        summaries.append(summarise(runs))
+    try:
+        atomic_write(output, _page({"version": __version__, "surveys": summaries}))
+    except OSError as error:
+        raise InputError(f"{output}: {error.strerror}; give another --output") from None
+    return len(surveys)
+
+
+def _surveys(folder: Path, day: date | None) -> list[Runs]:
+    """A run that takes up an interrupted one belongs to its survey."""
+    by_last_run: dict[str | None, Runs] = {}
+    for run, header in readable_runs(folder):
+        by_last_run[run.name] = [*by_last_run.pop(header.resumes, []), (run, header)]
+    surveys = list(by_last_run.values())
+    chosen = [runs for runs in surveys if day in (None, *(header.start_utc.date() for _, header in runs))]
+    if not surveys:
+        raise InputError(f"{folder}: none of its runs can be read; give another data directory")
+    if not chosen:
+        days = sorted({str(header.start_utc.date()) for runs in surveys for _, header in runs})
+        raise InputError(f"{folder}: no run began on {day} (UTC); give --day one of {', '.join(days)}")
+    return chosen
+
+
+def _page(content: object) -> str:
+    parts = {
+        "style": "".join(
+            (STATIC / name).read_text("utf-8") for name in ("theme.css", "board.css", "report.css")
+        ),
+        "plotly": plotly_script().read_text("utf-8").replace("</script", r"<\/script"),
+        "modules": json.dumps({"imports": _modules("report.js", {})}),
+        "content": json.dumps(content, separators=(",", ":")).replace("<", r"\u003c"),
+    }
+    template = Path(__file__).with_name("report.html").read_text("utf-8")
+    return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], template)
+
+
+def _modules(name: str, found: dict[str, str]) -> dict[str, str]:
+    """This module and all that it imports, each as a data address."""
+    if name not in found:
+        source = (STATIC / name).read_text("utf-8")
+        encoded = base64.b64encode(_IMPORT.sub(r'from "\1"', source).encode()).decode()
+        found[name] = f"data:text/javascript;charset=utf-8;base64,{encoded}"
+        for imported in _IMPORT.findall(source):
+            _modules(imported, found)
+    return found

@@ -1,0 +1,1 @@
+"""The messages, states and names that the daemon and its clients share."""

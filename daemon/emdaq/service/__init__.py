@@ -1,0 +1,1 @@
+"""The daemon's life, from its first switching off to its last."""

@@ -1,0 +1,67 @@
+"""Keeps a console beside a daemon, in a process of its own, where it can neither hold it up nor stop it."""
+
+import asyncio
+import contextlib
+import logging
+import subprocess
+import sys
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from emdaq.console.settings import ConsoleTable
+from emdaq.mqtt.address import BrokerAddress
+from emdaq.runtime.tasks import Backoff
+
+log = logging.getLogger(__name__)
+
+GLANCE_S = 0.5
+
+
+class Brief(BaseModel):
+    """What the console's process is told. It holds no secret."""
+
+    broker: BrokerAddress
+    station: str
+    where: ConsoleTable
+    data_dir: Path
+
+
+@contextlib.asynccontextmanager
+async def console_beside(brief: Brief) -> AsyncIterator[None]:
+    keeping = asyncio.create_task(_keep_running(brief))
+    try:
+        yield
+    finally:
+        keeping.cancel()
+        await asyncio.wait([keeping])
+
+
+async def _keep_running(brief: Brief) -> None:
+    retry = Backoff(1.0, 60.0)
+    while True:
+        await asyncio.sleep(GLANCE_S)  # also lets a daemon that cannot start say so first
+        if retry.due():
+            try:
+                cause = f"exit status {await _run_once(brief)}"
+            except OSError as error:
+                cause = str(error)
+            log.warning("the console ended (%s) and will be started again; the survey goes on", cause)
+            retry.tried()
+
+
+async def _run_once(brief: Brief) -> int:
+    with await asyncio.to_thread(_start, brief) as child:
+        try:
+            while (status := child.poll()) is None:  # noqa: ASYNC110  # Windows's selector loop cannot wait
+                await asyncio.sleep(GLANCE_S)
+            return status
+        finally:
+            child.kill()  # it has nothing to save
+
+
+def _start(brief: Brief) -> "subprocess.Popen[bytes]":
+    """It ends when its input closes, as that does however the daemon dies."""
+    command = [sys.executable, "-P", "-m", "emdaq.console", brief.model_dump_json()]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
