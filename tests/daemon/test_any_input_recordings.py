@@ -22,7 +22,7 @@ from emdaq.offline.export.csv_table import write_csv
 from emdaq.offline.export.geojson import write_geojson
 from emdaq.offline.processing import _run_settings, process
 from emdaq.recording.runs import readable_runs, stored_results
-from emdaq_drivers.sound_file import SoundFileReader
+from emdaq_drivers.digitisers.sound_file import SoundFileReader
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.rmt.results import RmtSounding
 from tests.daemon import tem_samples, test_hem_files, test_metronix

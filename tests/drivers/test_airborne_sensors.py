@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emdaq_drivers.geometrics import CounterDecoder
-from emdaq_drivers.lightware import BinaryDecoder, TextDecoder
 from emdaq_drivers.roles import DeviceError, Measurement
-from emdaq_simulators.geometrics import SimulatedCounter
-from emdaq_simulators.lightware import SimulatedLaser
+from emdaq_drivers.sensors.geometrics import CounterDecoder
+from emdaq_drivers.sensors.lightware import BinaryDecoder, TextDecoder
+from emdaq_simulators.devices.sensors.geometrics import SimulatedCounter
+from emdaq_simulators.devices.sensors.lightware import SimulatedLaser
 from emdaq_simulators.world import World
 from tests.drivers.transcript import Transcript
 from tests.waiting import wait_until

@@ -14,14 +14,14 @@ import soundfile
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from emdaq_drivers.geometrics import CounterDecoder
-from emdaq_drivers.lightware import BinaryDecoder, TextDecoder
-from emdaq_drivers.modbus import PacketSplitter
-from emdaq_drivers.nmea import NmeaDecoder
-from emdaq_drivers.numato import NumatoBoard, NumatoSettings
-from emdaq_drivers.pcm_decoder import SAMPLE_BYTES, Layout, PcmDecoder
+from emdaq_drivers.digitisers.pcm_decoder import SAMPLE_BYTES, Layout, PcmDecoder
 from emdaq_drivers.roles import DeviceError
-from emdaq_drivers.scpi import ScpiSession, ScpiSettings
+from emdaq_drivers.sensors.geometrics import CounterDecoder
+from emdaq_drivers.sensors.lightware import BinaryDecoder, TextDecoder
+from emdaq_drivers.sensors.nmea import NmeaDecoder
+from emdaq_drivers.switches.numato import NumatoBoard, NumatoSettings
+from emdaq_drivers.transport.modbus import PacketSplitter
+from emdaq_drivers.transport.scpi import ScpiSession, ScpiSettings
 from tests.drivers.test_numato import GREETING, read_all
 from tests.drivers.transcript import Transcript
 

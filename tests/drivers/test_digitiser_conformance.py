@@ -11,11 +11,11 @@ from pydantic import ValidationError
 
 from emdaq_drivers.roles import DeviceError, Digitiser
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.framed import SimulatedFramed
-from emdaq_simulators.framed_bird import SimulatedBird
-from emdaq_simulators.labjack_t7 import SimulatedT7
-from emdaq_simulators.pcm import SimulatedPcm
-from emdaq_simulators.red_pitaya import SimulatedRedPitaya
+from emdaq_simulators.devices.digitisers.labjack_t7 import SimulatedT7
+from emdaq_simulators.devices.digitisers.pcm import SimulatedPcm
+from emdaq_simulators.devices.digitisers.red_pitaya import SimulatedRedPitaya
+from emdaq_simulators.devices.framed.bird import SimulatedBird
+from emdaq_simulators.devices.framed.digitiser import SimulatedFramed
 from emdaq_simulators.world import World
 from tests.drivers.streams import (
     Tones,

@@ -4,7 +4,7 @@ import pytest
 
 from emdaq_drivers.roles import DeviceError, Drive
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.framed_bird import SimulatedBird
+from emdaq_simulators.devices.framed.bird import SimulatedBird
 from emdaq_simulators.world import World
 from tests.drivers.streams import Tones
 from tests.drivers.test_framed import HELLO, command, ok, samples

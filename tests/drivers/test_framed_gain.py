@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from emdaq_drivers.roles import DeviceError
-from emdaq_simulators.framed import SimulatedFramed
+from emdaq_simulators.devices.framed.digitiser import SimulatedFramed
 from emdaq_simulators.world import World
 from tests.drivers.streams import Tones, gaps, read_to, started, values, worst_error_v
 from tests.drivers.test_framed import HELLO, command, ok

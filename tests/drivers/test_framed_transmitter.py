@@ -7,7 +7,7 @@ import pytest
 
 from emdaq_drivers.roles import DeviceError, Drive, Identity, SourceStatus
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.framed_transmitter import SimulatedTransmitter
+from emdaq_simulators.devices.framed.transmitter import SimulatedTransmitter
 from emdaq_simulators.world import World
 from tests.drivers.test_framed import GREETING, HELLO, command, frame, ok
 from tests.drivers.transcript import Transcript, reply_held_back

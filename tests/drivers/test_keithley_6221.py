@@ -2,7 +2,7 @@ import pytest
 
 from emdaq_drivers.roles import DeviceError, Drive, Identity, SourceStatus
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.keithley_6221 import Simulated6221
+from emdaq_simulators.devices.sources.keithley_6221 import Simulated6221
 from emdaq_simulators.world import World
 from tests.drivers.transcript import Transcript, lines
 

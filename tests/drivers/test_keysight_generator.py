@@ -5,7 +5,7 @@ import pytest
 
 from emdaq_drivers.roles import DeviceError, Drive
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.keysight_generator import Simulated33220A, Simulated33500B
+from emdaq_simulators.devices.sources.keysight_generator import Simulated33220A, Simulated33500B
 from emdaq_simulators.world import World
 from tests.drivers.transcript import Transcript, lines
 

@@ -8,8 +8,8 @@ import pytest
 
 from emdaq_drivers.roles import DeviceError, Drive, SourceStatus
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.device import Faults
-from emdaq_simulators.keysight_tem import SimulatedKeysightTem
+from emdaq_simulators.devices.base.device import Faults
+from emdaq_simulators.devices.sources.keysight_tem import SimulatedKeysightTem
 from emdaq_simulators.world import World
 from tests.drivers import test_keysight_generator as generator
 from tests.drivers.test_keysight_generator import NO_ERROR

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from emdaq_drivers.labjack_stream import ScanDecoder
+from emdaq_drivers.digitisers.labjack_stream import ScanDecoder
 from emdaq_drivers.roles import DeviceError, Identity
 from tests.drivers.streams import gaps, read_to, values
 from tests.drivers.transcript import Transcript

@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from emdaq_drivers.links import SerialLink, TcpLink
 from emdaq_drivers.roles import DeviceError
+from emdaq_drivers.transport.links import SerialLink, TcpLink
 from tests.drivers.transcript import HANG_UP, Transcript, dead_port
 
 CONNECT = {

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emdaq_drivers.nmea import NmeaDecoder
 from emdaq_drivers.roles import DeviceError
-from emdaq_simulators.nmea import SimulatedGnss
+from emdaq_drivers.sensors.nmea import NmeaDecoder
+from emdaq_simulators.devices.sensors.nmea import SimulatedGnss
 from emdaq_simulators.world import World
 from tests.waiting import wait_until
 

@@ -2,7 +2,7 @@ import pytest
 
 from emdaq_drivers.roles import DeviceError, Identity
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.numato import SimulatedNumato
+from emdaq_simulators.devices.switches.numato import SimulatedNumato
 from emdaq_simulators.world import World
 from tests.drivers.transcript import Transcript
 

@@ -7,9 +7,9 @@ import pytest
 import soundfile
 from pydantic import ValidationError
 
-from emdaq_drivers.pcm_decoder import Layout, PcmDecoder
+from emdaq_drivers.digitisers.pcm_decoder import Layout, PcmDecoder
 from emdaq_drivers.roles import DeviceError, EndOfStream
-from emdaq_simulators.pcm import SimulatedPcm
+from emdaq_simulators.devices.digitisers.pcm import SimulatedPcm
 from emdaq_simulators.world import World
 from tests.drivers.streams import Tones, read_to, started, values, worst_error_v
 from tests.drivers.transcript import HANG_UP, Transcript
@@ -117,7 +117,7 @@ def test_a_program_that_gives_nothing_does_not_start(bench):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no process groups to signal")
 def test_a_stubborn_program_and_its_own_child_are_ended(bench, monkeypatch):
-    monkeypatch.setattr("emdaq_drivers.program_output.GRACE_S", 0.2)
+    monkeypatch.setattr("emdaq_drivers.transport.program_output.GRACE_S", 0.2)
     code = (
         "signal.signal(signal.SIGTERM, signal.SIG_IGN)\n"
         "alive = socket.create_connection(('127.0.0.1', int(sys.argv[1])))\n"
@@ -134,7 +134,7 @@ def test_a_stubborn_program_and_its_own_child_are_ended(bench, monkeypatch):
 
 
 def test_a_full_queue_holds_the_sender_back_and_loses_nothing(bench, monkeypatch):
-    monkeypatch.setattr("emdaq_drivers.pcm.MAX_WAITING_BYTES", 1000)
+    monkeypatch.setattr("emdaq_drivers.digitisers.pcm.MAX_WAITING_BYTES", 1000)
     driver = program(bench, "sys.stdout.buffer.write(bytes(range(256)) * 4000)")
     driver.start()
     assert b"".join(block.samples.tobytes() for block in read_to(driver, 256_000)) == bytes(range(256)) * 4000

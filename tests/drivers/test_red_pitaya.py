@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from emdaq_drivers.red_pitaya import MAX_TIME_ERROR_S
+from emdaq_drivers.digitisers.red_pitaya import MAX_TIME_ERROR_S
 from emdaq_drivers.roles import DeviceError
 from emdaq_dsp.stream import StreamFormat
-from emdaq_simulators.red_pitaya import SimulatedRedPitaya
+from emdaq_simulators.devices.digitisers.red_pitaya import SimulatedRedPitaya
 from emdaq_simulators.world import World
 from tests.drivers.streams import Tones, read_to, started
 from tests.drivers.transcript import Transcript
@@ -46,7 +46,9 @@ UP_TO_THE_DATA = [
 
 @pytest.fixture
 def scripted(bench, monkeypatch):
-    monkeypatch.setattr("emdaq_drivers.red_pitaya.MAX_TIME_ERROR_S", 60)  # a script cannot skip a burst
+    monkeypatch.setattr(
+        "emdaq_drivers.digitisers.red_pitaya.MAX_TIME_ERROR_S", 60
+    )  # a script cannot skip a burst
 
     def start(peer):
         driver = bench.driver(

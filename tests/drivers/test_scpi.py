@@ -6,9 +6,9 @@ import pytest
 from pydantic import ValidationError
 
 from emdaq_drivers.roles import DeviceError, Identity
-from emdaq_drivers.scpi import ScpiSession, ScpiSettings
+from emdaq_drivers.transport.scpi import ScpiSession, ScpiSettings
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.keithley_6221 import Simulated6221
+from emdaq_simulators.devices.sources.keithley_6221 import Simulated6221
 from emdaq_simulators.world import World
 from tests.drivers.transcript import HANG_UP, NEW_CONNECTION, Transcript, lines, reply_held_back
 

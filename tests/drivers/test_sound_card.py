@@ -3,7 +3,7 @@ import sys
 import numpy as np
 import pytest
 
-from emdaq_drivers.arrival_clock import ArrivalClock
+from emdaq_drivers.base.arrival_clock import ArrivalClock
 from emdaq_drivers.roles import DeviceError
 from tests.drivers.streams import gaps, read_to, replay_card, stereo_ramp, values
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import soundfile
 
+from emdaq_drivers.digitisers.sound_file import SoundFileReader
 from emdaq_drivers.roles import DeviceError, EndOfStream
-from emdaq_drivers.sound_file import SoundFileReader
 from emdaq_dsp.errors import InputError
 from tests.drivers.streams import gaps, read_to, stereo_ramp, values
 

@@ -9,12 +9,12 @@ import pytest
 
 from emdaq_drivers.roles import DeviceError, Drive, SourceStatus
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.framed_bird import SimulatedBird
-from emdaq_simulators.framed_transmitter import SimulatedTransmitter
-from emdaq_simulators.keithley_6221 import Simulated6221
-from emdaq_simulators.keysight_34980a import Simulated34980A
-from emdaq_simulators.keysight_generator import Simulated33220A, Simulated33500B
-from emdaq_simulators.keysight_tem import SimulatedKeysightTem
+from emdaq_simulators.devices.framed.bird import SimulatedBird
+from emdaq_simulators.devices.framed.transmitter import SimulatedTransmitter
+from emdaq_simulators.devices.sources.keithley_6221 import Simulated6221
+from emdaq_simulators.devices.sources.keysight_generator import Simulated33220A, Simulated33500B
+from emdaq_simulators.devices.sources.keysight_tem import SimulatedKeysightTem
+from emdaq_simulators.devices.switches.keysight_34980a import Simulated34980A
 from emdaq_simulators.world import World
 from tests.drivers.streams import Tones
 from tests.drivers.transcript import dead_port

@@ -4,12 +4,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from emdaq_drivers import relay_box
+from emdaq_drivers.base import relay_box
 from emdaq_drivers.roles import DeviceError
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.keithley_6221 import Simulated6221
-from emdaq_simulators.keysight_34980a import Simulated34980A
-from emdaq_simulators.numato import SimulatedNumato
+from emdaq_simulators.devices.sources.keithley_6221 import Simulated6221
+from emdaq_simulators.devices.switches.keysight_34980a import Simulated34980A
+from emdaq_simulators.devices.switches.numato import SimulatedNumato
 from emdaq_simulators.world import World
 from tests.drivers.transcript import dead_port, reply_held_back
 

@@ -10,8 +10,8 @@ from emdaq.cli.simulation import write_station
 from emdaq.control.station_file import load_station
 from emdaq.recording.runs import run_folders, stored_results
 from emdaq_dsp.errors import InputError
+from emdaq_simulators.devices.digitisers.red_pitaya import SimulatedRedPitaya
 from emdaq_simulators.interference import RadioStation
-from emdaq_simulators.red_pitaya import SimulatedRedPitaya
 from emdaq_simulators.scenes.rmt import LOCAL_LINES_V, STATIONS
 from tests.drivers.streams import replay_card, write_replay_device
 from tests.ports import spare_port

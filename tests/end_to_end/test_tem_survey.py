@@ -11,8 +11,8 @@ from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import Block
 from emdaq_dsp.tem.processor import TemProcessor
 from emdaq_dsp.tem.settings import TemSettings
-from emdaq_simulators.keysight_tem import SimulatedKeysightTem
-from emdaq_simulators.red_pitaya import SimulatedRedPitaya
+from emdaq_simulators.devices.digitisers.red_pitaya import SimulatedRedPitaya
+from emdaq_simulators.devices.sources.keysight_tem import SimulatedKeysightTem
 from tests.rig import Rig
 from tests.waiting import eventually
 

@@ -5,17 +5,15 @@ import types
 import pytest
 from pydantic import ValidationError
 
-from emdaq_drivers import links
 from emdaq_drivers.roles import DeviceError
-from emdaq_simulators.nmea import SimulatedGnss
+from emdaq_drivers.transport import links
+from emdaq_simulators.devices.sensors.nmea import SimulatedGnss
 from emdaq_simulators.world import World
 from tests.drivers.transcript import Transcript
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs a pty")
 
-HOLD_PORT = (
-    "import sys; from emdaq_drivers.links import *; link = SerialLink(sys.argv[1], 9600, 1); input('held')"
-)
+HOLD_PORT = "import sys; from emdaq_drivers.transport.links import *; link = SerialLink(sys.argv[1], 9600, 1); input('held')"
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ import socket
 import pytest
 
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.device import Faults
-from emdaq_simulators.keysight_tem import SimulatedKeysightTem
+from emdaq_simulators.devices.base.device import Faults
+from emdaq_simulators.devices.sources.keysight_tem import SimulatedKeysightTem
 from emdaq_simulators.world import World
 from tests.safety.systems import LONG_S, Lockin, Mmr, Tem
 from tests.waiting import wait_until

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from emdaq_simulators.framed import SimulatedFramed
-from emdaq_simulators.labjack_t7 import SimulatedT7
+from emdaq_simulators.devices.digitisers.labjack_t7 import SimulatedT7
+from emdaq_simulators.devices.framed.digitiser import SimulatedFramed
 from emdaq_simulators.world import World
 from tests.drivers.streams import Tones, read_to, started, values
 

@@ -6,8 +6,8 @@ import pytest
 from emdaq_drivers.framed.codec import encode_command
 from emdaq_drivers.framed.connection import Refused
 from emdaq_drivers.roles import DeviceError
-from emdaq_simulators.framed import SimulatedFramed
-from emdaq_simulators.labjack_t7 import SimulatedT7
+from emdaq_simulators.devices.digitisers.labjack_t7 import SimulatedT7
+from emdaq_simulators.devices.framed.digitiser import SimulatedFramed
 from emdaq_simulators.world import MAX_LEAD_S, World
 from tests.drivers.streams import Tones, gaps, read_to, started, values, worst_error_v
 from tests.waiting import eventually, wait_until

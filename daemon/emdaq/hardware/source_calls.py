@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from emdaq.hardware.device import Connection
 from emdaq.hardware.driver_contract import read_status
-from emdaq_drivers.fail_safe_source import FailSafeSource
+from emdaq_drivers.base.fail_safe_source import FailSafeSource
 from emdaq_drivers.roles import DeviceError, Digitiser, Drive, Source, SourceStatus
 
 

@@ -15,7 +15,7 @@ from emdaq.methods.rmt.metronix_settings import rmt_table
 from emdaq.offline.readers import READERS, Reader, reader_of
 from emdaq.recording.runs import RunHeader, readable_runs, stored_stream
 from emdaq.survey.method import Method, method_of
-from emdaq_drivers.sound_file import SoundFileReader
+from emdaq_drivers.digitisers.sound_file import SoundFileReader
 from emdaq_dsp.bounds import Hertz
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.hem.flight import Flight

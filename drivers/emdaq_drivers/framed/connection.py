@@ -9,10 +9,10 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
+from emdaq_drivers.base.waiting_blocks import MAX_WAITING_BYTES
 from emdaq_drivers.framed import codec
-from emdaq_drivers.links import BY_SERIAL_NUMBER, Link, SerialLink, TcpLink
 from emdaq_drivers.roles import DeviceError, Identity
-from emdaq_drivers.waiting_blocks import MAX_WAITING_BYTES
+from emdaq_drivers.transport.links import BY_SERIAL_NUMBER, Link, SerialLink, TcpLink
 from emdaq_dsp.bounds import Baud, NonEmptyText, Port, TimeoutSeconds
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, Event

@@ -3,10 +3,10 @@
 import contextlib
 from collections import deque
 
+from emdaq_drivers.base.silence import READ_WAIT_S, SilenceTimer
+from emdaq_drivers.base.waiting_blocks import take_joined
 from emdaq_drivers.framed.connection import Connection, ConnectionConfig
 from emdaq_drivers.roles import DeviceError, GainControl, Identity
-from emdaq_drivers.silence import READ_WAIT_S, SilenceTimer
-from emdaq_drivers.waiting_blocks import take_joined
 from emdaq_dsp.bounds import Hertz
 from emdaq_dsp.stream import Block, StreamFormat
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict
 from typing import Any, ClassVar
 
-from emdaq_drivers.fail_safe_source import FailSafeSource, Ratings
+from emdaq_drivers.base.fail_safe_source import FailSafeSource, Ratings
 from emdaq_drivers.framed.connection import Connection, ConnectionConfig, Refused
 from emdaq_drivers.roles import DeviceError, Drive, Identity, SourceLimits, SourceStatus, SourceTripped
 

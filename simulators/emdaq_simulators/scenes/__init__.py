@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
-from emdaq_simulators.device import SimulatedDevice
+from emdaq_simulators.devices.base.device import SimulatedDevice
 from emdaq_simulators.world import World
 
 DEFAULT_SCENES = ("hem", "mmr", "rmt", "tem")

@@ -9,12 +9,12 @@ import numpy as np
 from emdaq_dsp.hem.half_space import Pair
 from emdaq_dsp.stream import Complexes, Floats
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.device import SimulatedDevice
-from emdaq_simulators.framed_bird import SimulatedBird
-from emdaq_simulators.geometrics import SimulatedCounter
+from emdaq_simulators.devices.base.device import SimulatedDevice
+from emdaq_simulators.devices.framed.bird import SimulatedBird
+from emdaq_simulators.devices.sensors.geometrics import SimulatedCounter
+from emdaq_simulators.devices.sensors.lightware import SimulatedLaser
+from emdaq_simulators.devices.sensors.nmea import Place, SimulatedGnss
 from emdaq_simulators.interference import PowerLine, Sferics
-from emdaq_simulators.lightware import SimulatedLaser
-from emdaq_simulators.nmea import Place, SimulatedGnss
 from emdaq_simulators.scenes.hem_ground import FlightPlan, Valley, clay_at, trees_m
 from emdaq_simulators.world import World
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from emdaq_dsp.stream import Floats
-from emdaq_simulators.framed import SimulatedFramed
+from emdaq_simulators.devices.framed.digitiser import SimulatedFramed
 from emdaq_simulators.interference import PowerLine
 from emdaq_simulators.world import World
 

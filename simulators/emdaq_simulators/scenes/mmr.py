@@ -7,12 +7,12 @@ import numpy as np
 
 from emdaq_dsp.stream import Floats
 from emdaq_simulators.circuit import Circuit, CircuitState, Pole
-from emdaq_simulators.device import SimulatedDevice
-from emdaq_simulators.framed import SimulatedFramed
+from emdaq_simulators.devices.base.device import SimulatedDevice
+from emdaq_simulators.devices.framed.digitiser import SimulatedFramed
+from emdaq_simulators.devices.sources.keysight_generator import Simulated33220A
+from emdaq_simulators.devices.switches.keysight_34980a import Simulated34980A
+from emdaq_simulators.devices.switches.numato import SimulatedNumato
 from emdaq_simulators.interference import PowerLine
-from emdaq_simulators.keysight_34980a import Simulated34980A
-from emdaq_simulators.keysight_generator import Simulated33220A
-from emdaq_simulators.numato import SimulatedNumato
 from emdaq_simulators.scenes import mmr_ground
 from emdaq_simulators.world import Timeline, World
 

@@ -11,10 +11,10 @@ from scipy import fft
 
 from emdaq_dsp.earth.layers import Layers, impedance_with_derivatives
 from emdaq_dsp.stream import Complexes, Floats
-from emdaq_simulators.device import SimulatedDevice
-from emdaq_simulators.framed import SimulatedFramed
+from emdaq_simulators.devices.base.device import SimulatedDevice
+from emdaq_simulators.devices.framed.digitiser import SimulatedFramed
+from emdaq_simulators.devices.sensors.nmea import Place, SimulatedGnss
 from emdaq_simulators.interference import RadioStation, Sferics
-from emdaq_simulators.nmea import Place, SimulatedGnss
 from emdaq_simulators.world import World
 
 RATE_HZ = 600e3

@@ -9,11 +9,11 @@ from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.stream import Floats
 from emdaq_dsp.tem.survey import Geometry, rectangle
 from emdaq_simulators.circuit import Circuit
-from emdaq_simulators.device import SimulatedDevice
-from emdaq_simulators.framed import SimulatedFramed
-from emdaq_simulators.framed_transmitter import SimulatedTransmitter
+from emdaq_simulators.devices.base.device import SimulatedDevice
+from emdaq_simulators.devices.framed.digitiser import SimulatedFramed
+from emdaq_simulators.devices.framed.transmitter import SimulatedTransmitter
+from emdaq_simulators.devices.sensors.nmea import Place, SimulatedGnss
 from emdaq_simulators.interference import PowerLine, RadioStation, Sferics
-from emdaq_simulators.nmea import Place, SimulatedGnss
 from emdaq_simulators.scenes.tem_signal import CoilSignal, CurrentMonitor
 from emdaq_simulators.world import World
 

@@ -1,0 +1,1 @@
+"""Base classes and parts that drivers of one role share."""

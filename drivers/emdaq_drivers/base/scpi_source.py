@@ -1,0 +1,58 @@
+"""The order of steps that keeps any SCPI source safe: nothing goes on before its settings have read back."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+from emdaq_drivers.base.fail_safe_source import FailSafeSource
+from emdaq_drivers.roles import DeviceError, Drive, Identity, SourceStatus
+from emdaq_drivers.transport.scpi import ScpiSession, ScpiSettings, Values
+
+
+class ScpiSource(FailSafeSource):
+    MODELS: ClassVar[tuple[str, ...]]
+    STOP: ClassVar[tuple[str, ...]]
+    START: ClassVar[tuple[str, ...]]
+
+    def __init__(self, config: ScpiSettings) -> None:
+        super().__init__(config)
+        self.name = config.resource
+        self._session = ScpiSession(config, self.MODELS)
+        self._reset_to: Values | None = None
+
+    def open(self) -> Identity:
+        self._reset_to = None
+        return self._session.open()
+
+    def close(self) -> None:
+        self._session.close()
+
+    def status(self) -> SourceStatus:
+        return SourceStatus(on=self._session.flag(*self._session.query("OUTP?")))
+
+    def _start(self, drive: Drive) -> None:
+        self._switch(self.STOP, on=False)
+        self._program(drive)
+        self._switch(self.START, on=True)
+
+    def _forget_settings(self) -> None:
+        self._reset_to = None
+
+    @abstractmethod
+    def _program(self, drive: Drive) -> None:
+        """With the output off, make and read back every setting, the timer included."""
+
+    def _reset_unless_holding(self, mode: Values, *preparations: str) -> None:
+        """*RST clears whatever the last user left, but is slow: skip it while our own mode still stands."""
+        if self._reset_to != mode or not self._session.holds(mode):
+            self._session.set(mode, first=("*RST", *preparations))
+            self._reset_to = mode
+
+    def _stop(self) -> None:
+        # The error queue is left out of this: what counts is whether the output is off.
+        if self._session.flag(self._session.interrupt(self.STOP, "OUTP?")):
+            raise DeviceError(f"{self._session.name} did not switch off; switch it off by hand")
+
+    def _switch(self, commands: tuple[str, ...], on: bool) -> None:
+        if self._session.flag(*self._session.command(*commands, then_ask=["OUTP?"])) != on:
+            cure = "on; check its interlock and display" if on else "off; check its display"
+            raise DeviceError(f"{self._session.name} did not switch {cure}")

@@ -1,0 +1,1 @@
+"""Drivers of instruments that give readings at their own pace."""

@@ -1,0 +1,123 @@
+"""A GNSS receiver that sends NMEA 0183."""
+
+import contextlib
+import functools
+import logging
+import operator
+import re
+from datetime import UTC, date, datetime, time, timedelta
+
+from pynmeagps import NMEAMessage, NMEAMessageError, NMEATypeError
+
+from emdaq_drivers.base.talker import Talker, TalkerConfig
+from emdaq_drivers.roles import Identity, Measurement
+from emdaq_dsp.bounds import Baud
+
+log = logging.getLogger(__name__)
+
+WEEK_ROLLOVER = timedelta(weeks=1024)
+MAX_SENTENCE_BYTES = 200
+BY_PREFERENCE = ("GGA", "RMC", "GLL")
+"""Receivers send each fix in several sentences; only the best kind is passed on."""
+_PATIENCE = 10  # lesser sentences in a row before the better kind is given up
+
+_SENTENCE = re.compile(
+    rb"\$(([A-OQ-Z][A-Z])(GGA|RMC|GLL|ZDA),([-+.,0-9A-Za-z]*))(?:\*([0-9A-Fa-f]{2}))?[\r\n]"
+)
+_COORDINATES = re.compile(r"(^|,)[0-9]{2}[0-5][0-9]\.[0-9]+,[NS],[0-9]{3}[0-5][0-9]\.[0-9]+,[EW](,|$)")
+
+
+class NmeaDecoder:
+    """Bytes in, cut anywhere; positions out. Whatever is not a sound sentence is passed over."""
+
+    def __init__(self, earliest: date | None = None) -> None:
+        """A date before `earliest` is taken to be from a receiver whose week counter has rolled over."""
+        self._earliest = earliest or max(date(2014, 1, 1), date.today() - timedelta(days=18 * 365))
+        self._tail = b""
+        self._has_checksums = False
+        self._dated: datetime | None = None
+        self._announced: datetime | None = None  # by a ZDA since the last fix
+        self._rolled = False
+        self._preferred = len(BY_PREFERENCE)
+        self._lesser_in_a_row = 0
+
+    def feed(self, data: bytes) -> list[Measurement]:
+        data = self._tail + data
+        ended_at = max(data.rfind(b"\r"), data.rfind(b"\n")) + 1
+        self._tail = data[ended_at:][-MAX_SENTENCE_BYTES:]
+        positions = []
+        for match in _SENTENCE.finditer(data, 0, ended_at):
+            if len(match[0]) <= MAX_SENTENCE_BYTES and self._intact(match[1], match[5]):
+                talker, kind, fields = (part.decode() for part in match.group(2, 3, 4))
+                with contextlib.suppress(NMEAMessageError, NMEATypeError, ValueError, OverflowError):
+                    positions += self._read(NMEAMessage(talker, kind, 0, payload=fields.split(",")), fields)
+        return positions
+
+    def _intact(self, body: bytes, checksum: bytes | None) -> bool:
+        if checksum is None:
+            return not self._has_checksums  # from a receiver that has them, it was cut short
+        matches = functools.reduce(operator.xor, body) == int(checksum, 16)
+        self._has_checksums |= matches
+        return matches
+
+    def _read(self, sentence: NMEAMessage, fields: str) -> list[Measurement]:
+        def field(name: str) -> object:
+            return getattr(sentence, name, "")
+
+        kind, clock, day = sentence.msgID, field("time"), field("date")
+        if kind == "ZDA" and field("year"):
+            day = date(sentence.year, sentence.month, sentence.day)
+        if isinstance(clock, time) and isinstance(day, date) and field("status") != "V":
+            self._dated = self._unrolled(datetime.combine(day, clock, UTC))
+            self._announced = self._dated if kind == "ZDA" else self._announced
+        if kind == "ZDA" or not self._is_preferred(kind):
+            return []
+        announced, self._announced = self._announced, None
+        # Quality 6 to 8 and modes E, M and S are dead reckoning, manual input and simulation.
+        valid = field("quality") in range(1, 6) if kind == "GGA" else field("status") != "V"
+        if not (valid and field("posMode") not in tuple("NEMS") and _COORDINATES.search(fields)):
+            return [Measurement("position", {})]
+        if abs(sentence.lat) > 90 or abs(sentence.lon) > 180:
+            return []
+        values: dict[str, float | str | None] = {"latitude_deg": sentence.lat, "longitude_deg": sentence.lon}
+        for name, key in (("alt", "elevation_m"), ("numSV", "satellites"), ("HDOP", "hdop")):
+            if isinstance(number := field(name), int | float) and abs(number) < 1e6:
+                values[key] = number
+        # An old GLL has no time of its own.
+        if moment := _nearest(clock, self._dated) if isinstance(clock, time) and self._dated else announced:
+            values["time_utc"] = moment.isoformat()
+        return [Measurement("position", values)]
+
+    def _is_preferred(self, kind: str) -> bool:
+        rank = BY_PREFERENCE.index(kind)
+        if rank > self._preferred and self._lesser_in_a_row < _PATIENCE:
+            self._lesser_in_a_row += 1
+            return False
+        self._preferred, self._lesser_in_a_row = rank, 0
+        return True
+
+    def _unrolled(self, moment: datetime) -> datetime:
+        if moment.date() < self._earliest and not self._rolled:
+            self._rolled = True
+            log.warning("the GNSS receiver's date is %s, so 1024 weeks are added to it", moment.date())
+        while moment.date() < self._earliest:
+            moment += WEEK_ROLLOVER
+        return moment
+
+
+def _nearest(clock: time, to: datetime) -> datetime:
+    """A fix and the last date may lie on either side of midnight."""
+    same_day = datetime.combine(to.date(), clock, UTC)
+    return min((same_day + timedelta(days=days) for days in (-1, 0, 1)), key=lambda moment: abs(moment - to))
+
+
+class NmeaConfig(TalkerConfig):
+    baud: Baud = 9600
+
+
+class NmeaGnss(Talker):
+    Config = NmeaConfig
+    IDENTITY = Identity("NMEA 0183", "GNSS receiver")
+
+    def new_decoder(self) -> NmeaDecoder:
+        return NmeaDecoder()

@@ -1,0 +1,41 @@
+"""Keithley 6221 current source, in its wave mode. The timer is the wave's duration."""
+
+from emdaq_drivers.base.scpi_source import ScpiSource
+from emdaq_drivers.roles import Drive, SourceLimits, SourceStatus
+from emdaq_drivers.transport.scpi import ScpiSettings
+
+FAULT_BITS = {8: "open circuit", 4: "over-temperature"}  # 8: the output has reached its compliance
+
+
+class Keithley6221(ScpiSource):
+    Config = ScpiSettings
+
+    MODELS = ("MODEL 6221",)
+    STOP = ("SOUR:WAVE:ABOR", "SOUR:CURR 0", "OUTP OFF")
+    START = ("SOUR:WAVE:INIT",)
+
+    @property
+    def limits(self) -> SourceLimits:
+        return SourceLimits(max_current_a=0.105, max_voltage_v=105.0, has_timer=True, has_compliance=True)
+
+    def status(self) -> SourceStatus:
+        output, condition = self._session.query("OUTP?", "STAT:MEAS:COND?")
+        bits = self._session.integer(condition)
+        faults = tuple(fault for bit, fault in FAULT_BITS.items() if bits & bit)
+        return SourceStatus(self._session.flag(output), faults)
+
+    def _program(self, drive: Drive) -> None:
+        # An earthed low terminal would be a third electrode.
+        self._reset_unless_holding(
+            {"OUTP:LTE": 0, "SOUR:WAVE:RANG": "BEST", "SOUR:WAVE:OFFS": 0, "SOUR:WAVE:DCYC": 50}
+        )
+        self._session.set(
+            {
+                "SOUR:CURR:COMP": float(drive.max_voltage_v),
+                "SOUR:WAVE:FUNC": "SQU" if drive.shape == "square" else "SIN",
+                "SOUR:WAVE:FREQ": float(drive.frequency_hz),
+                "SOUR:WAVE:AMPL": float(drive.current_a),
+                "SOUR:WAVE:DUR:TIME": float(drive.time_limit_s),
+            }
+        )
+        self._session.command("SOUR:WAVE:ARM")

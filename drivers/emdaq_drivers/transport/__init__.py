@@ -1,0 +1,1 @@
+"""Sockets, serial lines, programs, and the protocols that run over them."""

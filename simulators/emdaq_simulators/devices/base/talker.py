@@ -1,0 +1,36 @@
+"""What simulated serial sensors that send by themselves have in common."""
+
+import asyncio
+import math
+from abc import abstractmethod
+
+from emdaq_simulators.devices.base.device import SimulatedDevice
+from emdaq_simulators.world import World
+
+MAX_UNREAD_BYTES = 4096
+
+
+class SimulatedTalker(SimulatedDevice):
+    def __init__(self, world: World, driver: str, rate_hz: float) -> None:
+        super().__init__()
+        self.world = world
+        self.rate_hz = rate_hz
+        self._driver = driver
+
+    @abstractmethod
+    def record(self, time_s: float) -> bytes:
+        """What it says of this world time."""
+
+    async def start(self) -> dict[str, object]:
+        return {"driver": self._driver, "port": await self.listen_serial(self._talk)}
+
+    async def _talk(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        said = math.floor(self.world.now_s() * self.rate_hz)
+        while not writer.is_closing():
+            due_s = (said + 1) / self.rate_hz - self.world.now_s()
+            await asyncio.sleep(max(due_s / self.world.speed, 0.001))
+            if (number := math.floor(self.world.now_s() * self.rate_hz)) > said:
+                said = number
+                # A real line keeps no backlog for a listener who is not there.
+                if not self.faults.silent and writer.transport.get_write_buffer_size() < MAX_UNREAD_BYTES:
+                    writer.write(self.record(number / self.rate_hz))
