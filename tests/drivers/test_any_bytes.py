@@ -22,7 +22,7 @@ from emdaq_drivers.sensors.nmea import NmeaDecoder
 from emdaq_drivers.switches.numato import NumatoBoard, NumatoSettings
 from emdaq_drivers.transport.modbus import PacketSplitter
 from emdaq_drivers.transport.scpi import ScpiSession, ScpiSettings
-from tests.drivers.test_numato import GREETING, read_all
+from tests.drivers.switches.test_numato import GREETING, read_all
 from tests.drivers.transcript import Transcript
 
 CUTS = st.lists(st.integers(0, 300), max_size=6)

@@ -2,7 +2,6 @@
 
 import asyncio
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ from emdaq_dsp.errors import InputError
 from emdaq_dsp.messages import Result
 from emdaq_dsp.stream import Event
 from emdaq_simulators.scenes import hem
+from tests.paths import FIXTURES
 from tests.programs import EMDAQ, background, emdaq, refusal
 from tests.rig import Rig
 from tests.waiting import eventually, wait_until
@@ -191,7 +191,7 @@ async def test_a_resumed_flight_keeps_its_name_and_exports_around_a_note(rig, mo
 
 
 def test_a_flight_whose_raw_data_ends_early_gives_no_stored_id_to_another_result():
-    (run,) = run_folders(Path(__file__).parents[1] / "fixtures" / "format-1" / "hem")
+    (run,) = run_folders(FIXTURES / "hem")
     items, method = list(stored_stream(run)), method_named("hem")
     blocks = [item for item in items if not isinstance(item, Event)]
 

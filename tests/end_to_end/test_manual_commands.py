@@ -16,11 +16,11 @@ from emdaq.methods.rmt.edi_writer import write_edi
 from emdaq.methods.tem.usf_writer import write_usf
 from emdaq.recording.log import LogWriter, Topic
 from emdaq.recording.runs import RESULTS, read_header, run_folders
-from tests.daemon import tem_samples
-from tests.daemon.test_invert import EARTH, PLACE, written
-from tests.daemon.test_metronix import write_ats
-from tests.dsp import tem_record
+from tests.daemon.methods.rmt.test_metronix import write_ats
+from tests.daemon.methods.tem import tem_samples
+from tests.daemon.offline.test_invert import EARTH, PLACE, written
 from tests.dsp.soundings import rmt, tem
+from tests.dsp.tem import tem_record
 from tests.end_to_end.manual import DOCS, PAGES, ROOT, examples
 from tests.field.stations import hum_station, stored
 from tests.ports import spare_port
@@ -130,7 +130,7 @@ def test_inversion(tmp_path):
     written(tmp_path / "tem.usf", write_usf, tem(EARTH, site="1", **PLACE))
     written(tmp_path / "site-1.edi", write_edi, rmt(EARTH, site="1", **PLACE))
     store(tmp_path / "emdaq-data", "tem", tem(EARTH))
-    # tests/daemon/test_invert.py starts a cluster.
+    # tests/daemon/offline/test_invert.py starts a cluster.
     lines = [line for line, _ in command_lines(DOCS / "inversion.md") if "--scheduler" not in line]
     _, two_sites, joint, _ = (typed(line, tmp_path) for line in lines)
     assert types_in((tmp_path / "models.jsonl").read_text()) == ["model"]

@@ -1,8 +1,7 @@
-from pathlib import Path
-
 from tests.end_to_end.public_names import public_names
+from tests.paths import FIXTURES
 
-PROMISED = Path(__file__).parents[1] / "fixtures" / "public-names.txt"
+PROMISED = FIXTURES.parent / "public-names.txt"
 
 
 def test_no_public_name_is_lost_and_none_is_added_unawares():

@@ -3,15 +3,13 @@
 import json
 import random
 import shutil
-from pathlib import Path
 
 import pytest
 
 from emdaq.offline.processing import process
 from emdaq.survey.method import NAMES
+from tests.paths import FIXTURES
 from tests.programs import emdaq, json_lines
-
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 pytestmark = pytest.mark.parametrize("method", NAMES)
 

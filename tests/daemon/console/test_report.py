@@ -1,0 +1,46 @@
+import json
+import re
+import shutil
+from datetime import date
+
+import pytest
+
+from emdaq.offline.report import write_report
+from emdaq.recording.runs import run_folders, stored_results
+from emdaq_dsp.errors import InputError
+from tests.paths import FIXTURES
+from tests.programs import emdaq
+
+
+@pytest.fixture
+def data_dir(tmp_path):
+    for run in FIXTURES.glob("*/0001-*"):
+        shutil.copytree(run, tmp_path / "data" / run.name)
+    return tmp_path / "data"
+
+
+def surveys(report):
+    return json.loads(re.search('id="content">(.*?)</script>', report.read_text("utf-8"))[1])["surveys"]
+
+
+def test_a_report_counts_each_standing_result_of_each_method(data_dir, tmp_path):
+    finished = emdaq("report", data_dir, cwd=tmp_path)
+    assert finished.returncode == 0, finished.stderr
+    for survey, run in zip(surveys(tmp_path / "report.html"), run_folders(data_dir), strict=True):
+        results = [json.loads(line) for line in stored_results(run)]
+        revisions = sum("replaces" in result for result in results)
+        assert sum(row["count"] for row in survey["quality"]) == len(results) - revisions > 0
+        assert survey["runs"][0]["duration_s"] > 0
+
+
+def test_a_report_refuses_to_overwrite_and_names_the_days_that_there_are(data_dir, tmp_path):
+    def write(name, day=None):
+        return write_report(data_dir, tmp_path / name, day, False, lambda *_: None)
+
+    assert write("day.html", date(2026, 12, 19)) == 5
+    with pytest.raises(InputError, match="add --overwrite"):
+        write("day.html")
+    with pytest.raises(InputError, match="one of 2026-12-19"):
+        write("other.html", date(2020, 1, 1))
+    with pytest.raises(InputError, match="give another --output"):
+        write("missing/day.html")
