@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks import loads
 from benchmarks.timing import least_s
-from emdaq.survey.method import method_named
+from emdaq.survey.registry import method_named
 
 DURATION_S = 10
 

@@ -10,7 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import least_s, require_peer
-from emdaq_dsp.earth.hem import HemForward
+from emdaq.survey.registry import all_adapters
+from emdaq_dsp.earth.coil_pairs import CoilPairForward
 from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.earth.tem import TemForward
 from emdaq_dsp.hem.results import HemSample
@@ -50,7 +51,7 @@ def flight():
     rng, pairs = np.random.default_rng(1), len(HEM_HZ)
     earths = Layers([100, 10, 80], rng.uniform(5, 30, (SOUNDINGS, 2)))
     system = {"frequency_hz": HEM_HZ, "separation_m": [SEPARATION_M] * pairs, "geometry": ["hcp"] * pairs}
-    forward = HemForward(
+    forward = CoilPairForward(
         np.tile(HEM_HZ, (SOUNDINGS, 1)),
         np.full(pairs, SEPARATION_M),
         system["geometry"],
@@ -96,7 +97,7 @@ def peer_inversion(model):
 
 def hem_occam():
     sites, models, peer = [(sample,) for sample in flight()], [], []
-    own_s = least_s(lambda: models.extend(invert(sites, InversionSettings())), 3)
+    own_s = least_s(lambda: models.extend(invert(sites, InversionSettings(), all_adapters())), 3)
     with contextlib.redirect_stdout(io.StringIO()):
         peer_s = least_s(lambda: peer.extend(map(peer_inversion, models[:PEER_SOUNDINGS])), 2)
     ratio, (rms, apart) = peer_s * SOUNDINGS / PEER_SOUNDINGS / own_s, np.transpose(peer)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator, ValidationInfo
+from pydantic import AfterValidator, Field, ValidationInfo
 
-from emdaq_dsp.bounds import PathName
+from emdaq_dsp.bounds import MAX_CHARACTERS
 from emdaq_dsp.settings import Settings
 from emdaq_dsp.stream import Block, StreamFormat
 
@@ -23,6 +23,17 @@ class SourceTripped(DeviceError):
 
 class EndOfStream(Exception):
     """A finite stream, such as a file, has given its last block."""
+
+
+def _refuse_long(path: Path) -> Path:
+    if len(str(path)) > MAX_CHARACTERS:
+        raise ValueError(f"the path has over {MAX_CHARACTERS} characters; shorten it")
+    return path
+
+
+PathName = Annotated[
+    Path, AfterValidator(_refuse_long), Field(json_schema_extra={"maxLength": MAX_CHARACTERS})
+]
 
 
 def _beside_station_file(path: Path, info: ValidationInfo) -> Path:

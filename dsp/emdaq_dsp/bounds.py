@@ -3,7 +3,6 @@
 They keep a mistyped exponent or a damaged file from overflowing the arithmetic or exhausting the memory.
 """
 
-from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, Field
@@ -66,14 +65,3 @@ Rows = Annotated[_Collection, Field(max_length=MAX_ROWS)]
 """A list that may come from a file or a program."""
 OpenTable = Entries[dict[Text, Any]]
 """A table whose values another model checks."""
-
-
-def _refuse_long(path: Path) -> Path:
-    if len(str(path)) > MAX_CHARACTERS:
-        raise ValueError(f"the path has over {MAX_CHARACTERS} characters; shorten it")
-    return path
-
-
-PathName = Annotated[
-    Path, AfterValidator(_refuse_long), Field(json_schema_extra={"maxLength": MAX_CHARACTERS})
-]

@@ -38,6 +38,9 @@ class Result(Message):
     ID_FIELDS: ClassVar[tuple[str, ...]] = ("id", "replaces")
     """The fields that hold an id given by this result's processor."""
 
+    IN_TABLES: ClassVar[bool] = True
+    """False for a type that other programs would mistake for a measurement, so that exports leave it out."""
+
     type: str
     id: str
     """Unique within a data directory. A processor counts from "1"; the daemon puts the run in front."""
@@ -61,7 +64,7 @@ class Result(Message):
     def middle_s(self) -> float | None:
         """When it was measured, from the start of the recording.
 
-        Read this and not `time_s`, which a result may redefine: a TEM sounding's is its gate times.
+        Read this and not `time_s`, which a result may redefine: a decay's is its gate times.
         """
         return self.time_s
 
@@ -72,4 +75,13 @@ class Preview(Message):
     kind: str
 
 
-Output = Result | Preview
+class Feedback(Message):
+    """What a processor tells its procedure of the work in progress. Subclasses narrow `kind` to a literal.
+
+    The procedure gets every one. A copy is published as a preview, and only that copy may be dropped.
+    """
+
+    kind: str
+
+
+Output = Result | Preview | Feedback

@@ -10,6 +10,10 @@ NOTE = "mark.note"
 
 
 class Note(Result):
+    """What the crew wrote down during a run."""
+
+    IN_TABLES = False
+
     type: Literal["note"] = "note"
     text: str
 

@@ -4,6 +4,7 @@ import bisect
 import math
 from typing import NamedTuple
 
+from emdaq_dsp.events import POSITION
 from emdaq_dsp.messages import Output, Result
 from emdaq_dsp.processor import Processor
 from emdaq_dsp.stream import Block, Event
@@ -73,7 +74,7 @@ class Located:
         return [self._locate(output) for output in self._processor.feed(block)]
 
     def mark(self, event: Event) -> list[Output]:
-        if event.kind == "position":
+        if event.kind == POSITION:
             self._track.add(event.index / self._rate_hz, event)
         return [self._locate(output) for output in self._processor.mark(event)]
 

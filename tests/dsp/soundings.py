@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emdaq_dsp.earth.hem import HemForward
+from emdaq_dsp.earth.coil_pairs import CoilPairForward
 from emdaq_dsp.earth.layers import MU0, Layers
 from emdaq_dsp.earth.tem import TemForward
 from emdaq_dsp.hem.results import HemSample
@@ -49,7 +49,9 @@ def rmt(earth, name="r", gain=1.0, **fields):
 def hem(earths, heights_m, noise=0.0, places_m=None):
     """A sample for each earth of a batch; by default 4 m apart, going north."""
     count, rng = len(heights_m), np.random.default_rng(5)
-    forward = HemForward(np.tile(HEM_HZ, (count, 1)), np.full(6, 8.0), HEM_PAIRS, np.array(heights_m, float))
+    forward = CoilPairForward(
+        np.tile(HEM_HZ, (count, 1)), np.full(6, 8.0), HEM_PAIRS, np.array(heights_m, float)
+    )
     ppm, _ = forward.response_with_jacobian(earths, np.arange(count))
     parts = np.array([ppm.real, ppm.imag])
     parts += noise * np.hypot(0.05 * parts, 5) * rng.normal(size=parts.shape)

@@ -1,27 +1,35 @@
 """Every name that a user's program may rely on. `python -m tests.end_to_end.public_names` lists them."""
 
 import inspect
+import re
 from collections import defaultdict
 
 import typer
 
-from emdaq.cli import Action, app
+from emdaq.cli import app
+from emdaq.cli.client_commands import Action
 from emdaq.cli.schemas import message_schemas
-from emdaq.control.station_file import StationTable
+from emdaq.console.assets import STATIC
+from emdaq.control.station_tables import StationTable
 from emdaq.methods.hem import procedure as hem
 from emdaq.methods.mmr import procedure as mmr
 from emdaq.methods.rmt import procedure as rmt
 from emdaq.methods.tem import procedure as tem
-from emdaq.survey import listen
-from emdaq.survey.method import NAMES, method_named
+from emdaq.survey import Method, Procedure, Run, SystemPlan, listen
+from emdaq.survey.registry import joint_methods, method_named, method_names
 from emdaq_drivers import roles
 from emdaq_drivers.registry import driver_names, load_driver
 from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.earth.tem import TemForward
+from emdaq_dsp.errors import InputError
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.lockin.kernel import LockinKernel, Phasors, kaiser_window
-from emdaq_dsp.stream import Block, StreamFormat
+from emdaq_dsp.messages import Result
+from emdaq_dsp.processor import Processor
+from emdaq_dsp.settings import Channel, require_channels
+from emdaq_dsp.stream import Block, Event, StreamFormat
 from emdaq_dsp.tem.survey import Geometry, Segment, rectangle
+from emdaq_simulators.scenes.simple import SimpleScene
 
 PROCEDURES = {
     "hem": hem.FlightSettings,
@@ -31,6 +39,18 @@ PROCEDURES = {
     "tem": tem.SoundingSettings,
 }
 CHOSEN = (Block, StreamFormat, LockinKernel, Phasors, kaiser_window, Layers, TemForward, rectangle)
+CHOSEN += (require_channels, InputError)
+METHOD_INTERFACE = {
+    Method: "name settings_model processor outputs procedure folder scene",
+    SystemPlan: "settings procedure_settings require_drive refuse_source error",
+    Procedure: "settings conduct",
+    Run: "rate_hz samples_in now mark reached collect connect current ask pausable show_progress warn",
+    Processor: "feed mark finish",
+    Result: "type id time_s",
+    Event: "kind index data",
+    Channel: "index scale",
+    SimpleScene: "__init__",
+}
 
 
 def in_schema(place, schema, definitions):
@@ -47,8 +67,14 @@ def in_schema(place, schema, definitions):
             yield from in_schema(place, inner, definitions)
 
 
+def module_of(thing):
+    """Where the manual imports it from."""
+    module = "emdaq_dsp.tem.survey" if thing is rectangle else thing.__module__
+    return "emdaq.survey" if module.startswith("emdaq.survey.") else module
+
+
 def in_python(thing):
-    place = f"python {thing.__module__}.{thing.__qualname__}"
+    place = f"python {module_of(thing)}.{thing.__qualname__}"
     if inspect.isfunction(thing):
         arguments = [name for name in inspect.signature(thing).parameters if name != "self"]
         yield from ((place, f"{n}:{name}") for n, name in enumerate(arguments))
@@ -61,21 +87,35 @@ def in_python(thing):
                 yield from in_python(member)
 
 
+def of_a_method():
+    """What docs/writing-a-method.md promises. These classes have other members, which are private."""
+    for thing, names in METHOD_INTERFACE.items():
+        for name in names.split():
+            assert hasattr(thing, name) or name in inspect.get_annotations(thing), (thing, name)
+            yield f"python {module_of(thing)}.{thing.__qualname__}", name
+            if inspect.isfunction(member := vars(thing).get(name)):
+                yield from in_python(member)
+    kit = (STATIC / "view-kit.js").read_text("utf-8")
+    yield from (("view-kit.js", name) for names in re.findall(r"{ (.*) }", kit) for name in names.split(", "))
+
+
 def pairs():
+    yield from of_a_method()
     for name, command in typer.main.get_command(app).commands.items():
         flags = [word for each in command.params for word in each.opts if word.startswith("-")]
         yield from ((f"command {name}", word) for word in (name, *flags))
     yield from (("command ctl", action) for action in Action)
     models = {"station": StationTable, "inversion": InversionSettings}
     models |= {"python Geometry": Geometry, "python Segment": Segment}
-    models |= {f"settings {name}": method_named(name).settings_model for name in NAMES}
+    models |= {f"settings {name}": method_named(name).settings_model for name in method_names()}
     models |= {f"procedure {name}": model for name, model in PROCEDURES.items()}
     models |= {f"driver {name}": load_driver(name).Config for name in driver_names()}
     schemas = {place: model.model_json_schema() for place, model in models.items()}
     schemas |= {f"message {name}": schema for name, schema in message_schemas().items()}
+    yield from (("inversion.calibrate", f"={name}") for name in joint_methods())
     for place, schema in schemas.items():
         yield from in_schema(place, schema, schema.get("$defs"))
-    yield from (("presets", preset) for name in NAMES for preset in method_named(name).presets)
+    yield from (("presets", preset) for name in method_names() for preset in method_named(name).presets)
     classes = [c for c in vars(roles).values() if inspect.isclass(c) and c.__module__ == roles.__name__]
     for thing in (*classes, *CHOSEN):
         yield from in_python(thing)

@@ -9,7 +9,7 @@ import pytest
 from emdaq.control.station_file import load_station
 from emdaq.offline.export import export
 from emdaq.recording.runs import read_header, run_folders, stored_stream
-from emdaq.survey.method import method_named
+from emdaq.survey.registry import method_named
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.messages import Result
 from emdaq_dsp.stream import Event

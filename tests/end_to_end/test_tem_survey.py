@@ -5,7 +5,7 @@ import pytest
 
 from emdaq.control.station_file import load_station
 from emdaq.recording.runs import read_header, run_folders, stored_stream
-from emdaq.survey.method import method_named
+from emdaq.survey.registry import method_named
 from emdaq_dsp.earth.tem import step_off
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import Block

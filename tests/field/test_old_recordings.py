@@ -7,11 +7,11 @@ import shutil
 import pytest
 
 from emdaq.offline.processing import process
-from emdaq.survey.method import NAMES
+from emdaq.survey.registry import method_names
 from tests.paths import FIXTURES
 from tests.programs import emdaq, json_lines
 
-pytestmark = pytest.mark.parametrize("method", NAMES)
+pytestmark = pytest.mark.parametrize("method", method_names())
 
 
 def published(method):

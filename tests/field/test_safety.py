@@ -139,7 +139,7 @@ async def test_an_emergency_stop_outlasts_a_restart_even_when_unattended(rig):
 @pytest.mark.parametrize("failure", [ZeroDivisionError, asyncio.CancelledError])
 async def test_an_exception_or_a_cancelled_task_in_a_procedure_ends_safe(rig, monkeypatch, failure):
     async def conduct(self, run):
-        await run.gate.connect(1, 2)
+        await run.gate.connect({"a": 1, "b": 2})
         self.current = run.gate.current("sine", 25.0, 0.1, 60.0)
         await self.current.__aenter__()  # and never left
         raise failure

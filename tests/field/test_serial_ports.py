@@ -13,7 +13,12 @@ from tests.drivers.transcript import Transcript
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs a pty")
 
-HOLD_PORT = "import sys; from emdaq_drivers.transport.links import *; link = SerialLink(sys.argv[1], 9600, 1); input('held')"
+HOLD_PORT = """
+import sys
+from emdaq_drivers.transport.links import SerialLink
+link = SerialLink(sys.argv[1], 9600, 1)
+input("held")
+"""
 
 
 @pytest.fixture

@@ -7,16 +7,16 @@ from typing import Any, Protocol, TypeVar
 
 from emdaq.runtime.threads import call_in_loop
 from emdaq_dsp.current_meter import CurrentMeter, MeasuredCurrent
-from emdaq_dsp.messages import Output, Preview
+from emdaq_dsp.messages import Feedback, Output, Preview, Result
 from emdaq_dsp.stream import Block
 
-Kind = TypeVar("Kind", bound=Output)
+Kind = TypeVar("Kind", bound=Result | Feedback)
 
 
 class Display(Protocol):
     """Where the crew is told."""
 
-    def show_preview(self, preview: Preview) -> None: ...
+    def show_preview(self, preview: Preview | Feedback) -> None: ...
 
     def warn(self, warning: str) -> None: ...
 
@@ -24,6 +24,8 @@ class Display(Protocol):
 
 
 class RunFeed:
+    """Hands samples' progress, results and feedback to the procedure, and previews to the display."""
+
     def __init__(self, display: Display) -> None:
         self.end = 0
         """The index after the newest sample that has arrived."""
@@ -84,7 +86,7 @@ class RunFeed:
 
     def _hand_out(self, outputs: list[Output]) -> None:
         for output in outputs:
-            if isinstance(output, Preview):
+            if isinstance(output, Preview | Feedback):
                 self._display.show_preview(output)
             for kind, collected in self._collectors:
                 if isinstance(output, kind):

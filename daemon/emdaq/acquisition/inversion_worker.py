@@ -16,18 +16,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from emdaq_dsp.inversion.data import Sounding
+    from emdaq_dsp.inversion.adapter import Adapter
     from emdaq_dsp.inversion.settings import InversionSettings
+    from emdaq_dsp.messages import Result
 
 NICENESS = 10
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class WorkerError(Exception):
-    pass
+    """The worker's process has died."""
 
 
 class Worker:
+    """Starts the process, and gives it one job at a time."""
+
     def __init__(self) -> None:
         # Its own group keeps Ctrl-C away. Its own session would, on Linux, undo its low priority.
         apart: dict[str, Any] = {"process_group": 0}
@@ -43,12 +46,14 @@ class Worker:
             **apart,
         )
 
-    def invert(self, soundings: "list[Sounding]", settings: "InversionSettings") -> list[bytes]:
+    def invert(
+        self, soundings: "list[Result]", settings: "InversionSettings", adapter: "Adapter[Any]"
+    ) -> list[bytes]:
         """Each model's JSON. Blocks."""
         assert self._process.stdin
         assert self._process.stdout
         try:
-            pickle.dump((soundings, settings), self._process.stdin)
+            pickle.dump((soundings, settings, adapter), self._process.stdin)
             self._process.stdin.flush()
             answer: list[bytes] | str = pickle.load(self._process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
@@ -87,11 +92,12 @@ def _serve() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     while True:
-        soundings, settings = jobs.get()
+        soundings, settings, adapter = jobs.get()
         answer: list[bytes] | str
         try:
             answer = [
-                model.model_dump_json().encode() for model in invert([(s,) for s in soundings], settings)
+                model.model_dump_json().encode()
+                for model in invert([(s,) for s in soundings], settings, {adapter.result_type: adapter})
             ]
         except Exception as error:
             answer = str(error) or repr(error)

@@ -6,18 +6,18 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 from emdaq.acquisition.inversion_worker import Worker, WorkerError
-from emdaq_dsp.hem.results import HemSample
-from emdaq_dsp.inversion.data import Sounding
+from emdaq_dsp.inversion.adapter import Adapter
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.messages import Result
 
 QUEUE_LENGTHS = (200, 100, 5000)
-"""Of TEM and RMT soundings, new HEM samples and revised ones, which is the order that they are served in."""
-HEM_BATCH = 32
+"""Of single soundings, new dense ones and revised dense ones, which is the order that they are served in."""
+DENSE_BATCH = 32
 GATHER_S = 0.25
-"""HEM samples wait this long for company: a batch costs less to invert and to put on the disk."""
+"""Dense soundings wait this long for company: a batch costs less to invert and to put on the disk."""
 LAST_SOUNDINGS_S, LAST_SAMPLES_S = 10.0, 3.0
 """How long the end of a run waits for its models."""
 JOB_S = 60.0
@@ -33,6 +33,7 @@ class Subscription:
     """One run's use of the inverter."""
 
     inverter: "LiveInverter"
+    adapter: Adapter[Any]
     settings: InversionSettings
     store: Store
     tell: Callable[[str], None]
@@ -42,7 +43,6 @@ class Subscription:
     told: int = 0
     told_at: float = -TELL_S
     cause: str = ""
-    airborne: bool = False
     open: bool = True
     storing: threading.Lock = field(default_factory=threading.Lock)
 
@@ -56,30 +56,29 @@ class Subscription:
 
 
 class LiveInverter:
-    """The thread and the process start with the first run that wants them."""
+    """Makes every run's models. Its thread and process start with the first run that wants them."""
 
     def __init__(self) -> None:
-        self._queues: list[deque[tuple[Subscription, Sounding]]] = [deque() for _ in QUEUE_LENGTHS]
+        self._queues: list[deque[tuple[Subscription, Result]]] = [deque() for _ in QUEUE_LENGTHS]
         self._change = threading.Condition()
         self._thread: threading.Thread | None = None
         self._worker: Worker | None = None
         self._closed = False
 
     def subscribe(
-        self, settings: InversionSettings, store: Store, tell: Callable[[str], None]
+        self, adapter: Adapter[Any], settings: InversionSettings, store: Store, tell: Callable[[str], None]
     ) -> Subscription:
         with self._change:
             if self._thread is None:
                 self._thread = threading.Thread(target=self._serve, name="inversion", daemon=True)
                 self._thread.start()
-        return Subscription(self, settings, store, tell)
+        return Subscription(self, adapter, settings, store, tell)
 
     def _take(self, run: Subscription, results: Iterable[Result]) -> None:
         with self._change:
             for result in results:
-                if isinstance(result, Sounding):
-                    run.airborne = isinstance(result, HemSample)
-                    rank = 1 + bool(result.replaces) if run.airborne else 0
+                if result.type == run.adapter.result_type:
+                    rank = 1 + bool(result.replaces) if run.adapter.dense else 0
                     self._queues[rank].append((run, result))
                     run.waiting += 1
                     if len(self._queues[rank]) > QUEUE_LENGTHS[rank]:
@@ -89,7 +88,7 @@ class LiveInverter:
     def _finish(self, run: Subscription) -> None:
         with self._change:
             self._change.wait_for(
-                lambda: not run.waiting, LAST_SAMPLES_S if run.airborne else LAST_SOUNDINGS_S
+                lambda: not run.waiting, LAST_SAMPLES_S if run.adapter.dense else LAST_SOUNDINGS_S
             )
         with run.storing, self._change:
             self._queues = [deque(item for item in queue if item[0] is not run) for queue in self._queues]
@@ -127,7 +126,7 @@ class LiveInverter:
         while job := self._next_job():
             run, soundings = job
             try:
-                models = self._invert(soundings, run.settings)
+                models = self._invert(soundings, run)
                 with run.storing:
                     if run.open:
                         run.store(models)
@@ -139,41 +138,43 @@ class LiveInverter:
                     self._skip(run, len(soundings), f"inversion failed: {error}")
         self._drop_worker()
 
-    def _next_job(self) -> tuple[Subscription, list[Sounding]] | None:
+    def _next_job(self) -> tuple[Subscription, list[Result]] | None:
         with self._change:
             while not self._closed:
                 self._change.wait_for(lambda: self._closed or any(self._queues))
                 self._change.wait_for(self._worth_a_job, GATHER_S)
                 if first := next(filter(None, self._queues), None):
-                    run, taken = first[0][0], list[Sounding]()
+                    run, taken = first[0][0], list[Result]()
                     # Revisions fill up a batch of new samples, or they would never have their turn.
                     for queue in self._queues:
                         while (
-                            queue and queue[0][0] is run and len(taken) < (HEM_BATCH if run.airborne else 1)
+                            queue
+                            and queue[0][0] is run
+                            and len(taken) < (DENSE_BATCH if run.adapter.dense else 1)
                         ):
                             taken.append(queue.popleft()[1])
                     return run, taken
         return None
 
     def _worth_a_job(self) -> bool:
-        return self._closed or bool(self._queues[0]) or sum(map(len, self._queues)) >= HEM_BATCH
+        return self._closed or bool(self._queues[0]) or sum(map(len, self._queues)) >= DENSE_BATCH
 
-    def _invert(self, soundings: list[Sounding], settings: InversionSettings) -> list[bytes]:
+    def _invert(self, soundings: list[Result], run: Subscription) -> list[bytes]:
         """A job gets a second process, as the first may have died of something else."""
         try:
-            return self._ask_worker(soundings, settings)
+            return self._ask_worker(soundings, run)
         except WorkerError:
             with self._change:
                 if self._change.wait_for(lambda: self._closed, RESTART_S):
                     raise
-            return self._ask_worker(soundings, settings)
+            return self._ask_worker(soundings, run)
 
-    def _ask_worker(self, soundings: list[Sounding], settings: InversionSettings) -> list[bytes]:
+    def _ask_worker(self, soundings: list[Result], run: Subscription) -> list[bytes]:
         worker = self._running_worker()
         deadline = threading.Timer(JOB_S, worker.kill)
         deadline.start()
         try:
-            return worker.invert(soundings, settings)
+            return worker.invert(soundings, run.settings, run.adapter)
         except WorkerError:
             self._drop_worker()
             raise

@@ -16,11 +16,15 @@ IDLE_S = 10.0
 
 
 class PacedScope:
+    """Gives a picture of the newest samples twice a second."""
+
     def __init__(self, settings: Settings) -> None:
         self._scope = Scope({channel.index: name for name, channel in named_channels(settings).items()})
         self._due_at = time.monotonic() + INTERVAL_S
 
     def feed(self, block: Block, *, busy: bool = False) -> list[Monitor]:
+        if not block.format.channel_count:
+            return []
         self._scope.feed(block)
         if busy or time.monotonic() < self._due_at:
             return []

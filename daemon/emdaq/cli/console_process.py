@@ -1,4 +1,4 @@
-"""The process that `companion` starts."""
+"""The process in which a daemon's console runs."""
 
 import asyncio
 import logging
@@ -11,7 +11,7 @@ from emdaq.cli import terminal
 from emdaq.console.server import serve_console
 from emdaq.console.tokens import FILE_NAME, kept_token
 from emdaq.runtime import systemd
-from emdaq.service.console_companion import Brief
+from emdaq.service.console_companion import ConsoleArguments
 from emdaq_dsp.errors import InputError
 
 
@@ -23,13 +23,21 @@ def _end_with_the_daemon() -> None:
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the crew must see the daemon make safe
     threading.Thread(target=_end_with_the_daemon, daemon=True).start()
-    brief = Brief.model_validate_json(sys.argv[1])
+    arguments = ConsoleArguments.model_validate_json(sys.argv[1])
     with terminal.as_service():
-        token, path = kept_token(brief.data_dir), brief.data_dir / FILE_NAME
+        token, path = kept_token(arguments.data_dir), arguments.data_dir / FILE_NAME
         shown = f"TOKEN (in place of TOKEN, put the content of {path})" if systemd.keeps_our_log() else token
         try:
             terminal.run_async(
-                serve_console(brief.broker, brief.station, brief.where, token, asyncio.Event(), shown)
+                serve_console(
+                    arguments.broker,
+                    arguments.station,
+                    arguments.views,
+                    arguments.where,
+                    token,
+                    asyncio.Event(),
+                    shown,
+                )
             )
         except InputError as error:
             logging.getLogger("emdaq").error("%s", error)

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import logging
 import multiprocessing
+import pkgutil
 import shutil
 import signal
 from collections.abc import AsyncIterator, Sequence
@@ -23,9 +24,10 @@ from emdaq.protocol.messages import State
 from emdaq.recording.disk import nearest_existing
 from emdaq.runtime.atomic_write import atomic_write
 from emdaq.runtime.tasks import first_to_end
+from emdaq.survey.registry import all_methods, method_named, method_names
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.settings import suggestion
-from emdaq_simulators.scenes import DEFAULT_SCENES, SCENES, Flown, Scene, build_scene
+from emdaq_simulators.scenes import Flown, Scene
 from emdaq_simulators.world import World
 
 log = logging.getLogger(__name__)
@@ -41,7 +43,7 @@ class Simulation:
 
     def __init__(self, systems: Sequence[str], world: World) -> None:
         self.world = world
-        self.scenes: dict[str, Scene] = {name: build_scene(name, world) for name in _known(systems)}
+        self.scenes: dict[str, Scene] = {name: _build_scene(name, world) for name in _known(systems)}
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[Table]:
@@ -50,6 +52,8 @@ class Simulation:
             devices = {}
             for scene in self.scenes.values():
                 for name, device in scene.devices.items():
+                    if name in devices:
+                        raise InputError(f"two simulated systems have a device '{name}'; simulate them apart")
                     devices[name] = await device.start()
                     stack.push_async_callback(device.stop)
             systems = {name: scene.system for name, scene in self.scenes.items()}
@@ -91,10 +95,27 @@ class Simulation:
 
 
 def _known(systems: Sequence[str]) -> list[str]:
+    """A simulated system has the name of its method."""
     for name in systems:
-        if name not in SCENES:
-            raise InputError(f"there is no simulated system '{name}'; {suggestion(name, SCENES)}")
-    return list(dict.fromkeys(systems or DEFAULT_SCENES))
+        if name not in method_names():
+            raise InputError(f"there is no simulated system '{name}'; {suggestion(name, method_names())}")
+        if method_named(name).scene is None:
+            raise InputError(f"method '{name}' has no simulated scene")
+    if systems:
+        return list(dict.fromkeys(systems))
+    return [method.name for method in all_methods() if method.scene and method.extras.in_default_demo]
+
+
+def _build_scene(name: str, world: World) -> Scene:
+    target = method_named(name).scene or ""
+    try:
+        scene: Scene = pkgutil.resolve_name(target)(world)
+    except Exception as error:  # anyone's package may have raised it
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(
+            f"the scene of '{name}' ({target}) failed: {cause}; name the systems to simulate"
+        ) from None
+    return scene
 
 
 def write_station(path: Path, station: Table) -> None:
@@ -147,7 +168,8 @@ async def run_demo(
         from emdaq.service.daemon import serve  # loads while the child starts
 
         try:
-            station = await asyncio.to_thread(ours.recv)
+            if isinstance(station := await asyncio.to_thread(ours.recv), InputError):
+                raise station
             for system in station["systems"].values():
                 system["autostart"] = True
             mqtt = {"broker": broker} if broker else {"embedded_port": address.port}
@@ -168,7 +190,7 @@ async def run_demo(
 
 def _spared_mb(data_dir: Path) -> int:
     """The free space that a forgotten demo must leave."""
-    from emdaq.control.station_file import MIN_FREE_MB
+    from emdaq.control.station_tables import MIN_FREE_MB
 
     free_mb = shutil.disk_usage(nearest_existing(data_dir)).free / 1e6
     spared_mb = max(MIN_FREE_MB, round(free_mb / 2))
@@ -196,13 +218,17 @@ def _child(systems: list[str], address: BrokerAddress, parent: "Connection[Any, 
     # Signals reach the whole group, but the devices must outlive the daemon, which makes them safe.
     for number in (*terminal.signals(*terminal.STOP_SIGNALS), *terminal.signals(*terminal.SUSPEND_SIGNALS)):
         signal.signal(number, signal.SIG_IGN)
-    simulation = Simulation(systems, World())
+    world = World()
 
     async def until_parent_ends() -> None:
+        simulation = Simulation(systems, world)
         async with simulation.running() as station:
             with contextlib.suppress(EOFError, OSError):
                 parent.send(station)
                 await first_to_end(simulation.crew(address, answers=True), asyncio.to_thread(parent.recv))
 
-    terminal.run_async(until_parent_ends())
-    raise SystemExit(1 if simulation.world.unsafe_acts else 0)
+    try:
+        terminal.run_async(until_parent_ends())
+    except InputError as error:
+        parent.send(error)
+    raise SystemExit(1 if world.unsafe_acts else 0)

@@ -12,6 +12,7 @@ from typing import Any, NoReturn, TypeVar
 
 from emdaq.runtime.log_stream import non_blocking_output
 from emdaq.runtime.threads import ThreadPerCall, call_in_loop
+from emdaq_dsp.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,12 @@ def log_to_stderr(*, service: bool = False) -> None:
     layout = "%(asctime)s %(message)s" if service else "%(levelname)s: %(message)s"
     logging.basicConfig(format=layout, datefmt="%H:%M:%S", force=True)
     logging.getLogger("emdaq").setLevel(logging.INFO if service else logging.WARNING)
+
+
+def in_words(error: InputError | OSError) -> str:
+    if isinstance(error, InputError):
+        return f"emdaq: {error}"
+    return f"emdaq: {error.filename or 'error'}: {error.strerror or error}"
 
 
 def print_lines(lines: Iterable[bytes]) -> None:

@@ -14,6 +14,7 @@ from emdaq.console.store import Record, Survey
 from emdaq.mqtt.address import BrokerAddress
 from emdaq.mqtt.remote import Remote, connect
 from emdaq.protocol.messages import Status, SystemState, Verb
+from emdaq.protocol.views import View, Views
 from emdaq.runtime.tasks import first_to_end
 from emdaq_dsp.errors import InputError
 
@@ -31,15 +32,18 @@ HARDWARE_STOP = "if current may be flowing, use the hardware stop"
 class Measured:
     """One system's survey, and its work in progress."""
 
-    run: str | None = None
-    survey: Survey = field(default_factory=Survey)
+    run: str | None
+    survey: Survey
     previews: dict[str, tuple[float, Record]] = field(default_factory=dict)
     """By kind, with the monotonic time of arrival."""
     replay_wanted: bool = True
 
 
 class Feed:
-    def __init__(self, address: BrokerAddress, station: str | None) -> None:
+    """Follows one station on its broker, and sends it commands."""
+
+    def __init__(self, address: BrokerAddress, station: str | None, views: Views) -> None:
+        self.views = views
         self.station = station
         self.status: Status | None = None
         self.states: dict[str, SystemState] = {}
@@ -133,7 +137,7 @@ class Feed:
             for name, state in own_states().items():
                 self.states[name] = state
                 if name not in self.measured or state.run not in (None, self.measured[name].run):
-                    self.measured[name] = Measured(state.run)
+                    self.measured[name] = Measured(state.run, Survey(self.views.get(state.method, View())))
 
     async def _catch_up(self) -> None:
         """Asks for what was measured before we listened. A viewer's login may not, and goes without."""

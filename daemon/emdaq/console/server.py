@@ -11,11 +11,12 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from emdaq.console.assets import STATIC, plotly_script
+from emdaq.console.assets import METHOD_LIST, STATIC, method_list, plotly_script, view_scripts
 from emdaq.console.feed import Feed
 from emdaq.console.page import Page
 from emdaq.console.settings import ConsoleTable
 from emdaq.mqtt.address import BrokerAddress
+from emdaq.protocol.views import Views
 from emdaq.runtime.tasks import first_to_end
 from emdaq_dsp.errors import InputError
 
@@ -36,13 +37,14 @@ _HEADERS = {
 async def serve_console(
     broker: BrokerAddress,
     station: str | None,
+    views: Views,
     where: ConsoleTable,
     token: str,
     stop: asyncio.Event,
     shown_token: str | None = None,
 ) -> None:
     """`shown_token` stands for the token in a log that others can read."""
-    feed = Feed(broker, station)
+    feed = Feed(broker, station, views)
     async with listening(feed, where, token) as address:
         log.info("console: %s", address.replace(token, shown_token or token))
         await first_to_end(feed.keep_up(), stop.wait())
@@ -102,6 +104,7 @@ def _application(
     feed: Feed, where: ConsoleTable, token: str, tasks: set[asyncio.Task[None]]
 ) -> web.Application:
     files = {file.name: file for file in (*STATIC.iterdir(), plotly_script()) if file.suffix in _TYPES}
+    files |= view_scripts(feed.views)
     sockets: set[web.WebSocketResponse] = set()
 
     @web.middleware
@@ -113,6 +116,8 @@ def _application(
         return await handler(request)
 
     async def send_file(request: web.Request) -> web.StreamResponse:
+        if request.match_info["name"] == METHOD_LIST:
+            return web.Response(text=method_list(feed.views), content_type=_TYPES[".js"], headers=_HEADERS)
         if (file := files.get(request.match_info["name"] or "index.html")) is None:
             raise web.HTTPNotFound
         kind = f"{_TYPES[file.suffix]}; charset=utf-8"

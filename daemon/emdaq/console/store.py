@@ -5,6 +5,8 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
+from emdaq.protocol.views import Series, View
+
 Record = dict[str, Any]
 Mark = tuple[int, int]
 """How far a reader has come: a shelf's edition, and the last change that it has seen."""
@@ -14,10 +16,7 @@ MAX_SOUNDINGS = 500
 MAX_OTHERS = 10_000
 FIRST_STEP_S = 0.05
 _NOT_DRAWN = frozenset({"station", "system", "replaces", "file_header"})
-_NOT_DRAWN_IN_SERIES = _NOT_DRAWN | {
-    *("id", "time_utc", "elevation_m", "separation_m", "apparent_depth_m", "coil_flags", "height_source"),
-    *("sources", "data", "resolution"),
-}
+_NOT_DRAWN_IN_SERIES = _NOT_DRAWN | {"id", "time_utc", "elevation_m", "sources", "data", "resolution"}
 _numbers = itertools.count(1)
 
 
@@ -75,16 +74,20 @@ class SeriesShelf(Shelf):
     A revision has its original's time, so no ids need remembering. Nothing is averaged.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, series: Series) -> None:
         super().__init__()
+        self._series = series
+        self._not_drawn = _NOT_DRAWN_IN_SERIES.union(series.dropped)
         self._step_s = FIRST_STEP_S
 
     def add(self, result: Record) -> None:
-        record = _without(result, _NOT_DRAWN_IN_SERIES)
-        if (height_m := record.get("height_m")) is not None:
-            record["height_range_m"] = [height_m, height_m]
-        if name := record.pop("fiducial", None):
-            record["fiducials"] = [name]
+        record = _without(result, self._not_drawn)
+        for field, extremes in self._series.extremes.items():
+            if (value := record.get(field)) is not None:
+                record[extremes] = [value, value]
+        for field, collected in self._series.collected.items():
+            if value := record.pop(field, None):
+                record[collected] = [value]
         self._file(record)
         while len(self._entries) > MAX_SERIES_POINTS and self._step_s < 3600:
             self.step_s = self._step_s = 2 * self._step_s
@@ -93,43 +96,55 @@ class SeriesShelf(Shelf):
                 self._file(record)
 
     def _file(self, record: Record) -> None:
-        key = record.get("run"), record.get("channel"), math.floor(record["time_s"] / self._step_s)
+        key = (
+            record.get("run"),
+            record.get(self._series.per or ""),
+            math.floor(record["time_s"] / self._step_s),
+        )
         if key in self._entries:
             held = self._entries[key][1]
-            if (record := _merged(held, record)) == held:
+            if (record := _merged(held, record, self._series)) == held:
                 return
         self._put(key, record)
 
 
-def _merged(held: Record, new: Record) -> Record:
-    """Thinning must not hide a moment at the wrong height, or a crew's mark."""
+def _merged(held: Record, new: Record, series: Series) -> Record:
     first = min(new, held, key=lambda record: (record["time_s"], record.get("provisional", False)))
     merged = first.copy()
-    if heights_m := [*held.get("height_range_m", ()), *new.get("height_range_m", ())]:
-        merged["height_range_m"] = [min(heights_m), max(heights_m)]
-    if names := [*held.get("fiducials", ()), *new.get("fiducials", ())]:
-        merged["fiducials"] = list(dict.fromkeys(names))
+    for field in series.extremes.values():
+        if values := [*held.get(field, ()), *new.get(field, ())]:
+            merged[field] = [min(values), max(values)]
+    for field in series.collected.values():
+        if values := [*held.get(field, ()), *new.get(field, ())]:
+            merged[field] = list(dict.fromkeys(values))
     return merged
 
 
 class Survey:
-    def __init__(self, *, bounded: bool = True) -> None:
+    """One survey's results by type, kept as its method's view asks."""
+
+    def __init__(self, view: View, *, bounded: bool = True) -> None:
         self.number = next(_numbers)
         self.shelves: dict[str, ListShelf | SeriesShelf] = {}
+        self._view = view
         self._bounded = bounded
 
     def add(self, result: Record) -> None:
         kind = result["type"]
-        if kind == "model" and result.get("method") == "hem" and "time_s" in result:
-            kind = "hem.model"
+        if (
+            kind == "model"
+            and "time_s" in result
+            and (own := f"{result.get('method')}.model") in self._view.series
+        ):
+            kind = own
         if kind not in self.shelves:
             self.shelves[kind] = self._new_shelf(kind)
         self.shelves[kind].add(result)
 
     def _new_shelf(self, kind: str) -> ListShelf | SeriesShelf:
-        if kind in ("hem.sample", "hem.model", "lockin.sample"):
-            return SeriesShelf()
-        limit = MAX_SOUNDINGS if kind.endswith(("sounding", "model", "filters")) else MAX_OTHERS
+        if kind in self._view.series:
+            return SeriesShelf(self._view.series[kind])
+        limit = MAX_SOUNDINGS if kind in ("model", *self._view.large) else MAX_OTHERS
         return ListShelf(limit if self._bounded else math.inf)
 
     def news(self, marks: dict[str, Mark]) -> dict[str, Record]:

@@ -120,7 +120,9 @@ class Halts:
 
     async def _pause(self, reason: str) -> None:
         machine, run = self._machine, self._runner.run
-        attempt = run.pause() if run else None
+        attempt = run.attempt if run else None
+        if run:
+            run.pause()
         if machine.state is State.ARMED:
             machine.enter(State.IDLE, reason)
         await self.make_safe()

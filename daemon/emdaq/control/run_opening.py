@@ -60,10 +60,13 @@ async def open_acquisition(
         )
 
     def subscribe(store: Store) -> Subscription | None:
-        if parts.inversion is None:
+        if parts.inversion is None or (adapter := parts.method.extras.inversion) is None:
             return None
         return station.inverter.subscribe(
-            parts.inversion, store, lambda skipped: feed.post(display.set_condition, "inversion", skipped)
+            adapter,
+            parts.inversion,
+            store,
+            lambda skipped: feed.post(display.set_condition, "inversion", skipped),
         )
 
     try:

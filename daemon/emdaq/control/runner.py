@@ -18,11 +18,14 @@ from emdaq.runtime.clock import StationClock
 from emdaq.runtime.tasks import first_to_end
 from emdaq.survey.plan import Procedure
 from emdaq.survey.run import Run
+from emdaq.survey.run_control import RunControl
 from emdaq_drivers.roles import DeviceError
 from emdaq_dsp.stream import Event
 
 
 class Runner:
+    """Has a system's run, from the opening of its files to their closing."""
+
     def __init__(
         self,
         station: Station,
@@ -33,7 +36,7 @@ class Runner:
         machine: StateMachine,
         memory: PersistentState,
     ) -> None:
-        self.run: Run | None = None
+        self.run: RunControl | None = None
         self.progress: Progress | None = None
         self.closed_whole = True
         """Whether all that the last run read was stored."""
@@ -63,7 +66,7 @@ class Runner:
         """Whether the last run is still waiting to write its end."""
         return not all(writer.done() for writer in self._last_writers)
 
-    async def open(self, parts: SystemParts, name: str | None, resumes: Unfinished | None) -> Run:
+    async def open(self, parts: SystemParts, name: str | None, resumes: Unfinished | None) -> RunControl:
         """Recording begins at once. Follow this with `conduct`."""
         acquisition, feed = await open_acquisition(
             self._station,
@@ -74,14 +77,14 @@ class Runner:
             name,
             resumes.run if resumes else None,
         )
-        run = Run(self, self._gate, acquisition, feed, resumes)
+        run = RunControl(acquisition, feed, resumes)
         if resumes:
             acquisition.note(Event("gap", 0, {"after_run": resumes.run}))
             if resumes.flight:
-                run.mark_by_crew("flight", resumes.flight, 0)
+                run.mark("flight", resumes.flight, 0)
         return run
 
-    def conduct(self, run: Run, procedure: Procedure) -> None:
+    def conduct(self, run: RunControl, procedure: Procedure) -> None:
         self.run, self.progress = run, None
         self._status.begin_run(run)
         self._stop_wanted.clear()
@@ -108,14 +111,14 @@ class Runner:
         self._memory.amend(done=progress.done, site=site)
         self._status.show(progress=progress)
 
-    async def _conduct(self, run: Run, procedure: Procedure) -> None:
+    async def _conduct(self, run: RunControl, procedure: Procedure) -> None:
         errors: list[Exception] = []
         try:
             if not self._stop_wanted.is_set():
                 await first_to_end(
-                    procedure.conduct(run),
+                    procedure.conduct(Run(run, self, self._gate)),
                     watchdog.watch(run.acquisition, lambda text: self.set_condition("stall", text)),
-                    run.time_measurements(),
+                    run.measurements.keep_recording(),
                     run.feed.over.wait(),
                     self._stop_wanted.wait(),
                 )
@@ -135,7 +138,7 @@ class Runner:
                 self._memory.remember(None)
             self._machine.enter(State.IDLE, "finished" if finished else self._stop_reason)
 
-    async def _make_safe_and_close(self, run: Run) -> None:
+    async def _make_safe_and_close(self, run: RunControl) -> None:
         try:
             await self._gate.make_safe()
         except Exception as error:
@@ -144,7 +147,7 @@ class Runner:
         self._status.end_run()
         acquisition, told = run.acquisition, len(run.feed.errors)
         if hung := await watchdog.stop_reading(acquisition):
-            run.digitiser.abandon()
+            run.acquisition.digitiser.abandon()
         stalled = await watchdog.close_files(acquisition)
         self._last_writers = acquisition.writing
         self._outbox.announce(acquisition.files.folder, None)
@@ -153,13 +156,13 @@ class Runner:
         self.closed_whole = not stalled and all(isinstance(error, DeviceError) for error in late)
         await self._stop_digitiser(run, failed=bool(hung or run.feed.errors))
 
-    async def _stop_digitiser(self, run: Run, *, failed: bool) -> None:
+    async def _stop_digitiser(self, run: RunControl, *, failed: bool) -> None:
         try:
             if not failed:
-                return await run.digitiser.call(lambda digitiser: digitiser.stop())
+                return await run.acquisition.digitiser.call(lambda digitiser: digitiser.stop())
         except Exception as error:
             self._report(error)
-        await run.digitiser.close()
+        await run.acquisition.digitiser.close()
 
     def _report(self, *errors: Exception) -> None:
         for error in errors:

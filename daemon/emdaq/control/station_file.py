@@ -1,98 +1,34 @@
-"""The station file: its keys, and the checked parts that it describes. Loading touches no hardware."""
+"""Loads a station file into checked parts. It touches no hardware."""
 
 import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
-
-from pydantic import Field, field_validator, model_validator
+from typing import Any
 
 from emdaq.acquisition.live_inversion import LiveInverter
 from emdaq.console.settings import ConsoleTable
+from emdaq.control.station_tables import MqttTable, StationTable, SystemTable
 from emdaq.formats.toml import INVERSION, Table, overlaid, read_toml, validated
+from emdaq.hardware.clock_digitiser import ClockDigitiser
 from emdaq.hardware.device import Device
 from emdaq.hardware.driver_contract import safe_text
 from emdaq.hardware.limits import Limits
-from emdaq.hardware.wiring import Wiring, WiringTable
-from emdaq.mqtt.access import Access
-from emdaq.mqtt.address import DEFAULT_PORT, BrokerAddress
-from emdaq.protocol.messages import Name
-from emdaq.service.first_off import DEFAULT_DATA_DIR
-from emdaq.survey.method import Method, method_of
+from emdaq.hardware.wiring import Wiring
+from emdaq.survey.method import Method
 from emdaq.survey.plan import Procedure, SystemPlan
+from emdaq.survey.registry import inversion_settings, method_of
 from emdaq_drivers.registry import driver_names, load_driver
-from emdaq_drivers.roles import Digitiser, Driver, RelativePath, Sensor, Source, Switch
-from emdaq_dsp.bounds import Entries, OpenTable, PathName, Port, Text
+from emdaq_drivers.roles import Digitiser, Driver, Sensor, Source, Switch
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.inversion.data import METHODS
 from emdaq_dsp.inversion.settings import InversionSettings
-from emdaq_dsp.settings import Settings, suggestion
-
-MIN_FREE_MB = 500
-
-
-class MqttTable(Settings):
-    broker: Text | None = None
-    embedded_port: Port = DEFAULT_PORT
-    username: Text | None = None
-    password_file: RelativePath | None = None
-    ca_file: RelativePath | None = None
-    cert_file: RelativePath | None = None
-    key_file: RelativePath | None = None
-
-    @field_validator("broker")
-    @classmethod
-    def _well_formed(cls, url: str) -> str:
-        return str(BrokerAddress.parse(url))
-
-    @model_validator(mode="after")
-    def _one_broker(self) -> Self:
-        if {"broker", "embedded_port"} <= self.model_fields_set:
-            raise ValueError("give broker or embedded_port, not both")
-        if (self.username or self.password_file) and not self.broker:
-            raise ValueError("the embedded broker checks no passwords; name another with the key broker")
-        if (self.ca_file or self.cert_file or self.key_file) and not self.address.tls:
-            raise ValueError('certificates need TLS; write broker = "mqtts://HOST:PORT"')
-        return self
-
-    @property
-    def address(self) -> BrokerAddress:
-        if not self.broker:
-            return BrokerAddress(port=self.embedded_port)
-        files = (self.password_file, self.ca_file, self.cert_file, self.key_file)
-        access = Access(self.username, *(str(file) if file else None for file in files))
-        return replace(BrokerAddress.parse(self.broker), access=access)
-
-
-class SystemTable(Settings):
-    settings: OpenTable | Text
-    digitiser: Text
-    source: Text | None = None
-    sensors: Entries[list[Text]] = Field(default_factory=list)
-    preset: Text | None = None
-    limits: Limits | None = None
-    wiring: Entries[list[WiringTable]] = Field(default_factory=list)
-    procedure: OpenTable = Field(default_factory=dict)
-    autostart: bool = False
-
-
-class StationTable(Settings):
-    station: Name
-    data_dir: PathName = Path(DEFAULT_DATA_DIR)
-    rotate_mb: float = Field(256, ge=0.1, le=1e9)
-    min_free_mb: float = Field(MIN_FREE_MB, ge=1, le=1e12)
-    unattended: bool = False
-    lease_s: float = Field(30.0, ge=1, le=3600)
-    mqtt: MqttTable = MqttTable()
-    console: ConsoleTable = ConsoleTable()
-    inversion: OpenTable = Field(default_factory=dict)
-    devices: Entries[dict[Name, OpenTable]]
-    systems: Entries[dict[Name, SystemTable]] = Field(min_length=1)
+from emdaq_dsp.settings import Settings, named_channels, suggestion
 
 
 @dataclass(frozen=True)
 class SystemParts:
+    """One system's method, procedure and devices, checked and ready to run."""
+
     plan: SystemPlan
     method: Method
     procedure: Procedure
@@ -114,6 +50,8 @@ class SystemParts:
 
 @dataclass(frozen=True)
 class Station:
+    """All that a station file describes."""
+
     name: str
     data_dir: Path
     rotate_bytes: int
@@ -136,7 +74,7 @@ def load_station(path: Path) -> Station:
 def _with_presets(parts: SystemParts) -> Iterator[tuple[str, SystemParts]]:
     own, method = parts.plan.settings.model_dump(), parts.method
     for name, preset in method.presets.items():
-        if not (changes := method.chosen_at_start(own, preset.get("settings", {}))):
+        if not (changes := method.extras.chosen_at_start(own, preset.get("settings", {}))):
             continue
         with contextlib.suppress(InputError):  # beyond this station's limits
             settings = validated(method.settings_model, own | changes, name)
@@ -154,7 +92,7 @@ class _Loader:
 
     def station(self) -> Station:
         table = self._table
-        validated(InversionSettings, table.inversion, self._path, INVERSION)
+        inversion_settings(table.inversion, self._path, INVERSION)
         systems = {name: self._system(name, system) for name, system in table.systems.items()}
         unused = [name for name in self._devices if name not in self._owners]
         return Station(
@@ -204,7 +142,7 @@ class _Loader:
         return device
 
     def _system(self, name: str, table: SystemTable) -> SystemParts:
-        digitiser = self._claim(name, "digitiser", table.digitiser, Digitiser)
+        digitiser = self._digitiser(name, table)
         source = None if table.source is None else self._claim(name, "source", table.source, Source)
         switches = {box.switch: self._claim(name, "wiring", box.switch, Switch) for box in table.wiring}
         try:
@@ -213,17 +151,28 @@ class _Loader:
             raise self._error(f"systems.{name}.wiring", error) from None
         sensors = [self._claim(name, "sensors", sensor, Sensor) for sensor in dict.fromkeys(table.sensors)]
         method, settings, procedure, inversion = self._settings(name, table)
+        if table.digitiser is None and named_channels(settings):
+            raise self._error(f"systems.{name}.digitiser", "missing; its settings name channels, so add it")
         limits = self._limits(name, table, source)
         shapes = source.driver.limits.shapes if source else ()
         source_class = type(source.driver if source else None)
         plan = SystemPlan(
             self._path, name, settings, procedure, limits, shapes, source_class, wiring, self._data_dir
         )
-        live = inversion if inversion.live and method.name in METHODS else None
+        live = inversion if inversion.live and method.extras.inversion else None
         parts = SystemParts(
             plan, method, method.procedure(plan), digitiser, source, switches, sensors, table.autostart, live
         )
         return replace(parts, presets=dict(_with_presets(parts)))
+
+    def _digitiser(self, name: str, table: SystemTable) -> Device[Digitiser]:
+        if table.digitiser is not None:
+            return self._claim(name, "digitiser", table.digitiser, Digitiser)
+        if not (table.source or table.sensors):
+            raise self._error(
+                f"systems.{name}.digitiser", "missing; a system needs a digitiser, a source or sensors"
+            )
+        return Device("station clock", "clock", ClockDigitiser(Settings()))
 
     def _settings(self, name: str, system: SystemTable) -> tuple[Method, Settings, Table, InversionSettings]:
         """The method; its settings and procedure, laid over the preset's; and its inversion."""
@@ -234,13 +183,15 @@ class _Loader:
         else:
             source, at, table = self._path, f"systems.{name}.settings", dict(given)
         merged = overlaid({INVERSION: self._table.inversion}, {INVERSION: table.pop(INVERSION, {})})
-        inversion = validated(InversionSettings, merged[INVERSION], source, f"{at}.{INVERSION}")
+        inversion = inversion_settings(merged[INVERSION], source, f"{at}.{INVERSION}")
         method = method_of(table, source, at)
         try:
             preset = method.preset(system.preset) if system.preset else {}
         except InputError as error:
             raise self._error(f"systems.{name}.preset", error) from None
-        table = method.inline_files(table, source.parent)  # so that what a file says counts over the preset
+        table = method.extras.inline_files(
+            table, source.parent
+        )  # so that what a file says counts over the preset
         settings = method.settings(overlaid(preset.get("settings", {}), table), source, at)
         return method, settings, overlaid(preset.get("procedure", {}), system.procedure), inversion
 

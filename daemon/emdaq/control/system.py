@@ -127,7 +127,7 @@ class System:
 
     def measured(self, sensor: str, measurement: Measurement, arrived_s: float) -> None:
         if run := self._runner.run:
-            run.measured(sensor, measurement, arrived_s)
+            run.measurements.add(sensor, measurement, arrived_s)
 
     async def halt(self, verb: Halt) -> None:
         """Acts before its first wait. Raises Refusal if it cannot confirm that all is safe."""
@@ -273,7 +273,7 @@ class System:
         now = await run.now() if run else 0
         if run is None or run is not self._runner.run:
             raise Refusal("the run has ended")
-        run.mark_by_crew(mark, name, now)
+        run.mark(mark, name, now)
         self._memory.amend(flight=run.flight)
         self.status.publish()
 

@@ -8,8 +8,8 @@ from typing import Any
 from emdaq.control.station_file import SystemParts
 from emdaq.mqtt.link import Link
 from emdaq.protocol.messages import Prompt, State, SystemState
-from emdaq.survey.run import Run
-from emdaq_dsp.messages import Preview
+from emdaq.survey.run_control import RunControl
+from emdaq_dsp.messages import Feedback, Preview
 from emdaq_dsp.stream import Event
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ class SystemStatus:
         self._system = parts.plan.name
         self._link = link
         self._shown = False  # the first state waits for start-up, unless that is slow
-        self._run: Run | None = None
+        self._run: RunControl | None = None
         self._warnings: list[str] = []
         self._conditions: dict[str, str] = {}
         self._fields: dict[str, Any] = {
@@ -61,10 +61,10 @@ class SystemStatus:
     def show_energised(self, energised: bool) -> None:
         self.show(energised=energised)
 
-    def show_preview(self, preview: Preview) -> None:
+    def show_preview(self, preview: Preview | Feedback) -> None:
         self._link.preview(f"{self._system}/preview/{preview.kind}", preview)
 
-    def begin_run(self, run: Run) -> None:
+    def begin_run(self, run: RunControl) -> None:
         self._run, self._warnings = run, []
         self._fields |= {"run": run.acquisition.files.folder.name, "progress": None}
 
@@ -73,7 +73,7 @@ class SystemStatus:
 
     def record(self, kind: str, data: Mapping[str, Any]) -> None:
         if self._run:
-            self._run.mark(lambda index: Event(kind, index, data))
+            self._run.acquisition.mark(lambda index: Event(kind, index, data))
 
     def warn(self, warning: str) -> None:
         """A warning that stands until the next run."""

@@ -62,13 +62,13 @@ def _checked_format(digitiser: Digitiser, stream: object, otherwise: str) -> Str
     try:
         rows = list(zip(stream.scale, stream.full_scale, stream.delay_s, strict=True))
     except (TypeError, ValueError):
-        rows = []
-    if not 0 < len(rows) <= MAX_CHANNELS or not all(
+        rows = [(math.nan, None, math.nan)]
+    if len(rows) > MAX_CHANNELS or not all(
         _is_finite(scale) and scale and _is_finite(delay_s) and (top is None or isinstance(top, numbers.Real))
         for scale, top, delay_s in rows
     ):
         raise DriverFault(digitiser, "each channel needs a scale other than 0, a full_scale and a delay_s")
-    scales, tops, delays_s = zip(*rows, strict=True)
+    scales, tops, delays_s = zip(*rows, strict=True) if rows else ((), (), ())
     return StreamFormat(
         float(stream.rate_hz),
         tuple(map(float, scales)),

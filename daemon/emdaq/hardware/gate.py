@@ -15,7 +15,7 @@ from emdaq.hardware.duty import StoredDutyCycle
 from emdaq.hardware.limits import Limits
 from emdaq.hardware.relays import Relays
 from emdaq.hardware.supervisor import Inhibited, SafetyError, SourceSupervisor, Step
-from emdaq.hardware.wiring import Wiring
+from emdaq.hardware.wiring import CURRENT_TERMINALS, Wiring
 from emdaq.runtime.threads import call_in_loop
 from emdaq_drivers.roles import DeviceError, Drive, Shape, Source, Switch
 
@@ -86,7 +86,7 @@ class SafetyGate:
             lambda error: call_in_loop(loop, on_trip, error),
         )
         self._relays = Relays(switches, lambda: supervisor.energised)
-        self._permitted = self._ended = False
+        self._permitted = self._ended = self._both_poles_joined = False
         self._step: Step | None = None
         self._duty_ends_s = math.inf
 
@@ -147,18 +147,19 @@ class SafetyGate:
 
     # For procedures.
 
-    async def connect(self, a: int, b: int) -> None:
-        """Put electrode `a` on terminal A and `b` on B, and no others."""
+    async def connect(self, electrodes: Mapping[str, int]) -> None:
+        """Put these terminals on these electrodes, and open all other relays."""
         self._require_permission()
-        wanted = self._wiring.relays_for(a, b)
+        wanted = self._wiring.relays_for(electrodes)
         if self._step:
             raise SafetyError("the source is on, and no relay may move under current")
         # Ask the instrument now: someone may just have pressed its output key.
         await _wait(self._supervisor.read_back(), self._source.call_limit_s)
         if self.energised:
             await self.switch_off()
+        self._both_poles_joined = electrodes.keys() >= set(CURRENT_TERMINALS)
         await self._relays.set(wanted, self._require_permission)
-        self._listener.record("electrodes", {"a": a, "b": b})
+        self._listener.record("electrodes", dict(electrodes))
 
     @contextlib.asynccontextmanager
     async def current(
@@ -185,7 +186,8 @@ class SafetyGate:
             await self.switch_off()
         await self._duty.store_step(time_limit_s if self._has_timer and duration_s else math.inf)
         self._require_permission()
-        self._relays.require_connected()
+        if self._wiring.switches and not (self._both_poles_joined and self._relays.connected):
+            raise SafetyError("terminals a and b are not both connected to an electrode")
         drive = Drive(shape, frequency_hz, current_a, self.limits.max_voltage_v, time_limit_s, turns)
         now_s, timer_due_s = time.monotonic(), stream_time_s() + duration_s + TIMER_MARGIN_S / 2
         longest_s = max(self._duty.longest_s(now_s), duration_s) + DUTY_GRACE_S

@@ -4,11 +4,12 @@ import asyncio
 from collections.abc import Callable, Mapping
 
 from emdaq.hardware.device import Connection, Device
-from emdaq.hardware.supervisor import SafetyError
 from emdaq_drivers.roles import DeviceError, Switch
 
 
 class Relays:
+    """Moves the relays of several boxes together, and only while the source reads back as off."""
+
     def __init__(self, switches: Mapping[str, Device[Switch]], energised: Callable[[], bool]) -> None:
         """`energised` is asked on the box's own thread, just before its relays move."""
         self._switches = switches
@@ -21,9 +22,9 @@ class Relays:
     def all_open(self) -> bool:
         return self._all_known and not any(self._closed.values())
 
-    def require_connected(self) -> None:
-        if self._switches and not (self._all_known and any(self._closed.values())):
-            raise SafetyError("no electrodes are connected")
+    @property
+    def connected(self) -> bool:
+        return self._all_known and any(self._closed.values())
 
     async def set(self, wanted: Mapping[str, frozenset[int]], require_permission: Callable[[], None]) -> None:
         if self._opening:

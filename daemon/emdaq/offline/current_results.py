@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from emdaq.formats.toml import validated
-from emdaq.offline.processing import Report
 from emdaq.recording.runs import readable_runs, stored_results
-from emdaq.survey.method import EVERY_METHODS_RESULTS, method_of
+from emdaq.survey.files import Report
+from emdaq.survey.registry import EVERY_METHODS_RESULTS, method_of
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.messages import Result
 

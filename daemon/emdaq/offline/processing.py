@@ -1,25 +1,21 @@
 """`emdaq process`: final results from a recording, a vendor's file or a data directory."""
 
-import itertools
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from emdaq.formats.columns import column_blocks
 from emdaq.formats.text import first_bytes, text_encoding
 from emdaq.formats.toml import OUT_OF_RANGE, Table, overlaid, read_settings, validated
-from emdaq.methods.hem.table import read_hem_table
-from emdaq.methods.rmt.metronix_run import MetronixRun, is_metronix
-from emdaq.methods.rmt.metronix_settings import rmt_table
-from emdaq.offline.readers import READERS, Reader, reader_of
+from emdaq.offline.readers import all_readers, reader_of, recording_format_of
 from emdaq.recording.runs import RunHeader, readable_runs, stored_stream
-from emdaq.survey.method import Method, method_of
+from emdaq.survey.files import Reader, Recording, Report
+from emdaq.survey.method import Method
+from emdaq.survey.registry import method_of
 from emdaq_drivers.digitisers.sound_file import SoundFileReader
 from emdaq_dsp.bounds import Hertz
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.hem.flight import Flight
-from emdaq_dsp.hem.settings import HemSettings
 from emdaq_dsp.messages import Output, Result
 from emdaq_dsp.processor import Processor
 from emdaq_dsp.settings import Settings, named_channels
@@ -28,16 +24,13 @@ from emdaq_dsp.stream import Block, Event
 log = logging.getLogger(__name__)
 
 BLOCK_VALUES = 1 << 18
-TABLE_ROWS = 500
-Report = Callable[[int, int], None]
-"""Takes the work done and its total."""
 
 
 def process(
     path: Path, settings_file: Path | None, report: Report = lambda done, total: None
 ) -> Iterator[Result]:
-    if is_metronix(path):
-        return _metronix_results(path, settings_file, report)
+    if vendors := recording_format_of(path):
+        return _recording_results(vendors.open(path), path, settings_file, report)
     if path.is_dir():
         return _reprocess(path, settings_file, report)
     if first_bytes(path).startswith(b"\x89MCAP"):
@@ -46,7 +39,7 @@ def process(
         return _file_results(reader, path, settings_file)
     text = text_encoding(first_bytes(path)) and first_bytes(path)
     if settings_file is None and text:
-        known = ", ".join(reader.name for reader in READERS)
+        known = ", ".join(reader.name for reader in all_readers())
         raise InputError(
             f"{path}: neither a recording nor a file that emdaq knows; it reads {known}, "
             "and columns of samples with --settings FILE"
@@ -54,8 +47,8 @@ def process(
     if settings_file is None:
         raise InputError(f"{path}: a recording does not say how to process it; add --settings FILE")
     method, settings, rate_hz = _recording_settings(read_settings(settings_file), settings_file)
-    if isinstance(settings, HemSettings) and settings.table:
-        return _table_results(path, settings, report)
+    if (results := method.extras.process_table(path, settings, report)) is not None:
+        return results
     if text:
         columns = {channel.index for channel in named_channels(settings).values()}
         blocks = column_blocks(path, rate_hz, columns, report)
@@ -85,14 +78,13 @@ def _at_rate(blocks: Iterable[Block], rate_hz: float | None, path: Path) -> Iter
         yield block
 
 
-def _metronix_results(path: Path, settings_file: Path | None, report: Report) -> Iterator[Result]:
-    run = MetronixRun(path)
-    table = read_settings(settings_file) if settings_file else {}
-    if table.get("method", "rmt") == "rmt":
-        table = rmt_table(run, table)
+def _recording_results(
+    recording: Recording, path: Path, settings_file: Path | None, report: Report
+) -> Iterator[Result]:
+    table = recording.settings(read_settings(settings_file) if settings_file else {})
     method, settings, rate_hz = _recording_settings(table, settings_file or path)
-    blocks = _at_rate(run.blocks(BLOCK_VALUES, report), rate_hz, path)
-    return map(run.stamp, _final_results(method, settings, blocks, str(path)))
+    blocks = _at_rate(recording.blocks(BLOCK_VALUES, report), rate_hz, path)
+    return map(recording.stamp, _final_results(method, settings, blocks, str(path)))
 
 
 def _file_results(reader: Reader, path: Path, settings_file: Path | None) -> Iterator[Result]:
@@ -101,14 +93,6 @@ def _file_results(reader: Reader, path: Path, settings_file: Path | None) -> Ite
         yield result
     if result is None:
         raise InputError(f"{path}: it begins as a {reader.name} file, but holds no data; it may be cut off")
-
-
-def _table_results(path: Path, settings: HemSettings, report: Report) -> Iterator[Result]:
-    flight = Flight(settings, live=False)
-    readings = read_hem_table(path, settings, report)
-    while batch := list(itertools.islice(readings, TABLE_ROWS)):
-        yield from (output for output in flight.add(batch) if isinstance(output, Result))
-    yield from (output for output in flight.finish() if isinstance(output, Result))
 
 
 def _sound_blocks(path: Path, report: Report) -> Iterator[Block]:
@@ -135,9 +119,11 @@ def _run_settings(run: Path, header: RunHeader, changes: Table, file: Path | Non
     if file is None or changes.get("method", method.name) != method.name:
         return method, method.settings(header.settings, run)
     # Files are read before overlaying, or the stored keys would count as the user's own and win.
-    defaults = method.inline_files({}, file.parent).keys() - changes.keys()
+    defaults = method.extras.inline_files({}, file.parent).keys() - changes.keys()
     inlined = {
-        key: part for key, part in method.inline_files(changes, file.parent).items() if key not in defaults
+        key: part
+        for key, part in method.extras.inline_files(changes, file.parent).items()
+        if key not in defaults
     }
     return method, method.settings(overlaid(header.settings, inlined), file)
 

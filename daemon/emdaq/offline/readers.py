@@ -1,56 +1,40 @@
-"""The vendors' files that `emdaq process` reads, told apart by content. A new format is a row of READERS."""
+"""Tells what an input is: a vendor's file that some method reads, or emdaq's own runs."""
 
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 from emdaq.formats.text import first_bytes, text_encoding
-from emdaq.methods.rmt import edi
-from emdaq.methods.tem import temfast, usf, zonge
-from emdaq.methods.tem.file_results import finished_soundings
-from emdaq.methods.tem.file_sounding import FileSounding
+from emdaq.survey.files import Reader, RecordingFormat
+from emdaq.survey.registry import all_methods
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.messages import Result
-
-Read = Callable[[Path, Path | None], Iterator[Result]]
-"""Takes the file, and the settings file if there is one."""
 
 
-@dataclass(frozen=True)
-class Reader:
-    name: str
-    mark: re.Pattern[str]
-    """Found near the start of such a file, and of no other."""
-    read: Read
+def all_readers() -> list[Reader]:
+    return [reader for method in all_methods() for reader in method.extras.readers]
 
 
-def _tem(read: Callable[[Path], Iterator[FileSounding]]) -> Read:
-    return lambda path, settings_file: finished_soundings(read(path), settings_file)
+def recording_format_of(path: Path) -> RecordingFormat | None:
+    formats = (each for method in all_methods() for each in method.extras.recordings)
+    return next((each for each in formats if each.matches(path)), None)
 
 
-READERS = (
-    Reader("USF", usf.MARK, _tem(usf.read_usf)),
-    Reader("Zonge AVG", zonge.MARK, _tem(zonge.read_zonge)),
-    Reader("TEM-FAST text", temfast.MARK, _tem(temfast.read_temfast)),
-    Reader("EDI", edi.MARK, edi.read_edi),
-)
-_REFUSALS = {
-    r"\A\${8}": "this is a binary TEM-FAST file; save it as text with the instrument's software",
-    r"^\s*\[General\]": 'a .gex file holds no data; name it in a settings file, as gex = "FILE"',
-    r"^\$ (Survey\.Array|ZPLOT)": "this Zonge file holds no decays; give the .AVG file of the same name",
-}
+def holds_runs(path: Path) -> bool:
+    """Whether it is a folder, and no vendor's."""
+    return path.is_dir() and not recording_format_of(path)
 
 
 def reader_of(path: Path) -> Reader | None:
-    """None for what may be a recording."""
+    """None for what may hold raw samples."""
+    if path.is_dir() or recording_format_of(path):
+        return None
     head = first_bytes(path)
     encoding = text_encoding(head)
     text = head.decode(encoding, "replace").replace("\r", "\n") if encoding else head[:8].decode("latin-1")
-    for reader in READERS:
+    for reader in all_readers():
         if reader.mark.search(text):
             return reader
-    for mark, refusal in _REFUSALS.items():
-        if re.search(mark, text, re.MULTILINE):
-            raise InputError(f"{path}: {refusal}")
+    for method in all_methods():
+        for mark, refusal in method.extras.refusals.items():
+            if re.search(mark, text, re.MULTILINE):
+                raise InputError(f"{path}: {refusal}")
     return None

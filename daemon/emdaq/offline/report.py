@@ -1,6 +1,7 @@
 """`emdaq report`: one HTML file that draws stored surveys with the console's own code."""
 
 import base64
+import contextlib
 import json
 import re
 from collections.abc import Callable
@@ -8,14 +9,16 @@ from datetime import date
 from pathlib import Path
 
 from emdaq import __version__
-from emdaq.console.assets import STATIC, plotly_script
+from emdaq.console.assets import METHOD_LIST, STATIC, method_list, plotly_script, view_scripts
 from emdaq.offline.export import require_free
 from emdaq.offline.summary import Runs, summarise
+from emdaq.protocol.views import View, Views
 from emdaq.recording.runs import readable_runs
 from emdaq.runtime.atomic_write import atomic_write
+from emdaq.survey.registry import all_views
 from emdaq_dsp.errors import InputError
 
-_IMPORT = re.compile(r'from "\./([\w-]+\.js)"')
+_IMPORT = re.compile(r"""(?:(?<=from )|(?<=import\())["']\./([\w-]+\.js)["']""")
 
 
 def write_report(
@@ -24,12 +27,13 @@ def write_report(
     """Returns how many surveys it holds."""
     surveys = _surveys(folder, day)
     require_free(output, folder, overwrite)
-    summaries = []
+    summaries, used = [], {runs[0][1].settings.get("method") for runs in surveys}
+    views = {method: view for method, view in all_views().items() if method in used}
     for done, runs in enumerate(surveys):
         progress(done, len(surveys))
-        summaries.append(summarise(runs))
+        summaries.append(summarise(runs, views.get(runs[0][1].settings["method"], View())))
     try:
-        atomic_write(output, _page({"version": __version__, "surveys": summaries}))
+        atomic_write(output, _page({"version": __version__, "surveys": summaries}, views))
     except OSError as error:
         raise InputError(f"{output}: {error.strerror}; give another --output") from None
     return len(surveys)
@@ -50,25 +54,27 @@ def _surveys(folder: Path, day: date | None) -> list[Runs]:
     return chosen
 
 
-def _page(content: object) -> str:
+def _page(content: object, views: Views) -> str:
     parts = {
         "style": "".join(
             (STATIC / name).read_text("utf-8") for name in ("theme.css", "board.css", "report.css")
         ),
         "plotly": plotly_script().read_text("utf-8").replace("</script", r"<\/script"),
-        "modules": json.dumps({"imports": _modules("report.js", {})}),
+        "modules": json.dumps({"imports": _modules("report.js", views, {})}),
         "content": json.dumps(content, separators=(",", ":")).replace("<", r"\u003c"),
     }
     template = Path(__file__).with_name("report.html").read_text("utf-8")
     return re.sub(r"\{\{(\w+)\}\}", lambda match: parts[match[1]], template)
 
 
-def _modules(name: str, found: dict[str, str]) -> dict[str, str]:
+def _modules(name: str, views: Views, found: dict[str, str]) -> dict[str, str]:
     """This module and all that it imports, each as a data address."""
     if name not in found:
-        source = (STATIC / name).read_text("utf-8")
-        encoded = base64.b64encode(_IMPORT.sub(r'from "\1"', source).encode()).decode()
+        path = view_scripts(views).get(name, STATIC / name)
+        source = method_list(views) if name == METHOD_LIST else path.read_text("utf-8")
+        encoded = base64.b64encode(_IMPORT.sub(r'"\1"', source).encode()).decode()
         found[name] = f"data:text/javascript;charset=utf-8;base64,{encoded}"
         for imported in _IMPORT.findall(source):
-            _modules(imported, found)
+            with contextlib.suppress(FileNotFoundError):  # the page then says which view it cannot load
+                _modules(imported, views, found)
     return found

@@ -7,14 +7,15 @@ from datetime import timedelta
 from pathlib import Path
 
 from emdaq.console.store import Record, Survey
+from emdaq.protocol.views import View
 from emdaq.recording.runs import RunHeader, stored_results, stored_stream
 from emdaq_dsp.stream import Event
 
 Runs = list[tuple[Path, RunHeader]]
 
 
-def summarise(runs: Runs) -> Record:
-    survey = Survey(bounded=False)
+def summarise(runs: Runs, view: View) -> Record:
+    survey = Survey(view, bounded=False)
     counts: dict[str, Counter[str]] = {}
     flags: dict[str, Counter[str]] = {}
     replaced = {result.get("replaces") for result in _results(runs)}

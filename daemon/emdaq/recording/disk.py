@@ -5,6 +5,7 @@ import time
 from collections import deque
 from pathlib import Path
 
+DEFAULT_DATA_DIR = "emdaq-data"
 RATE_WINDOW_S = (3.0, 60.0)
 WARN_AT_MINUTES = (5, 30)
 

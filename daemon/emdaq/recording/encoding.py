@@ -39,7 +39,7 @@ def _encode_format(stream: StreamFormat) -> bytes:
 @functools.lru_cache
 def _decode_format(data: bytes) -> StreamFormat:
     numbers = np.frombuffer(data, "<f8")
-    scale, full_scale, delay_s = numbers[1:].reshape(3, -1).tolist()
+    scale, full_scale, delay_s = numbers[1:].reshape(3, len(numbers) // 3).tolist()
     known = tuple(None if math.isnan(value) else value for value in full_scale)
     return StreamFormat(float(numbers[0]), tuple(scale), known, tuple(delay_s))
 

@@ -12,6 +12,7 @@ from pydantic import BaseModel
 
 from emdaq.console.settings import ConsoleTable
 from emdaq.mqtt.address import BrokerAddress
+from emdaq.protocol.views import Views
 from emdaq.runtime.tasks import Backoff
 
 log = logging.getLogger(__name__)
@@ -19,18 +20,19 @@ log = logging.getLogger(__name__)
 GLANCE_S = 0.5
 
 
-class Brief(BaseModel):
+class ConsoleArguments(BaseModel):
     """What the console's process is told. It holds no secret."""
 
     broker: BrokerAddress
     station: str
+    views: Views
     where: ConsoleTable
     data_dir: Path
 
 
 @contextlib.asynccontextmanager
-async def console_beside(brief: Brief) -> AsyncIterator[None]:
-    keeping = asyncio.create_task(_keep_running(brief))
+async def console_beside(arguments: ConsoleArguments) -> AsyncIterator[None]:
+    keeping = asyncio.create_task(_keep_running(arguments))
     try:
         yield
     finally:
@@ -38,21 +40,21 @@ async def console_beside(brief: Brief) -> AsyncIterator[None]:
         await asyncio.wait([keeping])
 
 
-async def _keep_running(brief: Brief) -> None:
+async def _keep_running(arguments: ConsoleArguments) -> None:
     retry = Backoff(1.0, 60.0)
     while True:
         await asyncio.sleep(GLANCE_S)  # also lets a daemon that cannot start say so first
         if retry.due():
             try:
-                cause = f"exit status {await _run_once(brief)}"
+                cause = f"exit status {await _run_once(arguments)}"
             except OSError as error:
                 cause = str(error)
             log.warning("the console ended (%s) and will be started again; the survey goes on", cause)
             retry.tried()
 
 
-async def _run_once(brief: Brief) -> int:
-    with await asyncio.to_thread(_start, brief) as child:
+async def _run_once(arguments: ConsoleArguments) -> int:
+    with await asyncio.to_thread(_start, arguments) as child:
         try:
             while (status := child.poll()) is None:  # noqa: ASYNC110  # Windows's selector loop cannot wait
                 await asyncio.sleep(GLANCE_S)
@@ -61,7 +63,7 @@ async def _run_once(brief: Brief) -> int:
             child.kill()  # it has nothing to save
 
 
-def _start(brief: Brief) -> "subprocess.Popen[bytes]":
+def _start(arguments: ConsoleArguments) -> "subprocess.Popen[bytes]":
     """It ends when its input closes, as that does however the daemon dies."""
-    command = [sys.executable, "-P", "-m", "emdaq.console", brief.model_dump_json()]
+    command = [sys.executable, "-P", "-m", "emdaq.cli.console_process", arguments.model_dump_json()]
     return subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)

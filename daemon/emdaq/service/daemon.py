@@ -21,7 +21,7 @@ from emdaq.runtime import systemd
 from emdaq.runtime.clock import StationClock
 from emdaq.runtime.memory import share_one_heap
 from emdaq.runtime.tasks import first_to_end
-from emdaq.service.console_companion import Brief, console_beside
+from emdaq.service.console_companion import ConsoleArguments, console_beside
 from emdaq.service.station_status import StationStatus
 from emdaq_drivers.roles import Sensor
 
@@ -42,8 +42,12 @@ async def serve(
     """Run until `stop` is set, or with `until_full` the disk is. Returns the systems as they ended."""
     share_one_heap()
     await asyncio.to_thread(station.mqtt.address.credentials)  # a missing file is refused at once
-    brief = Brief(
-        broker=station.mqtt.address, station=station.name, where=station.console, data_dir=station.data_dir
+    arguments = ConsoleArguments(
+        broker=station.mqtt.address,
+        station=station.name,
+        views={parts.method.name: parts.method.view for parts in station.systems.values()},
+        where=station.console,
+        data_dir=station.data_dir,
     )
     # Each system has its own worker; BLAS threads on top of those would only fight for the cores.
     with claimed(station.data_dir), threadpool_limits(1):
@@ -52,7 +56,7 @@ async def serve(
             for system in daemon.systems.values():
                 system.supervise()
             async with (
-                console_beside(brief) if console else contextlib.nullcontext(),
+                console_beside(arguments) if console else contextlib.nullcontext(),
                 _broker(station) as broker,
             ):
                 log.info(

@@ -14,6 +14,7 @@ from typing import Any
 from emdaq.formats.toml import Table, read_toml, validated
 from emdaq.hardware.device import CALL_LIMIT_S, Connection, Device
 from emdaq.hardware.source_calls import switch_off
+from emdaq.recording.disk import DEFAULT_DATA_DIR
 from emdaq.recording.lock import is_claimed
 from emdaq.runtime.threads import start_thread
 from emdaq_drivers.registry import load_driver
@@ -21,7 +22,6 @@ from emdaq_drivers.roles import DeviceError, Source, Switch
 
 log = logging.getLogger(__name__)
 
-DEFAULT_DATA_DIR = "emdaq-data"
 LOCK_CHECK_S = CLOSE_WAIT_S = 0.5
 HEAD_START_S = 1.0
 """After this the start-up goes on beside a slow source, whose supervisor then tries too."""

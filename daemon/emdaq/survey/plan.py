@@ -2,17 +2,15 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from emdaq.formats.toml import Model, Table, validated
 from emdaq.hardware.limits import Limits
 from emdaq.hardware.wiring import Wiring
+from emdaq.survey.run import Run
 from emdaq_drivers.roles import Shape
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.settings import Settings
-
-if TYPE_CHECKING:
-    from emdaq.survey.run import Run
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,7 @@ class SystemPlan:
     data_dir: Path
 
     def procedure_settings(self, model: type[Model]) -> Model:
+        """The system's `procedure` table, checked."""
         at = f"systems.{self.name}.procedure"
         return validated(model, self.procedure_table, self.station_file, at, self.station_file.parent)
 
@@ -50,19 +49,23 @@ class SystemPlan:
             raise self.error("source", f"this method needs a source that is a {role.__name__.lower()}")
 
     def refuse_source(self) -> None:
+        """For a procedure that sends no current."""
         if self.limits is not None:
             raise self.error(
                 "source", "this system only listens, and would never use a source; remove the key"
             )
 
     def error(self, key: str, message: str) -> InputError:
+        """To raise for a mistake at this key of the system's table."""
         return InputError(f"{self.station_file}: systems.{self.name}.{key}: {message}")
 
 
 class Procedure(Protocol):
+    """The order of work in a run."""
+
     @property
     def settings(self) -> Settings:
         """Stored with each run."""
 
-    async def conduct(self, run: "Run") -> None:
+    async def conduct(self, run: Run) -> None:
         """Do one run. However this ends, the system then makes everything safe."""

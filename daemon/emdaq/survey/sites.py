@@ -25,15 +25,15 @@ async def visit_sites(
     run: Run, settings: SiteSettings, sound: Callable[[str, bool], Awaitable[None]]
 ) -> None:
     """`sound` takes the site's name, and whether this repeats its last sounding."""
-    named = run.take_site()
-    done, due = (run.resumes.done, run.resumes.site) if run.resumes else (0, None)
+    named = run.control.take_site()
+    done, due = (run.control.resumes.done, run.control.resumes.site) if run.control.resumes else (0, None)
     site, repeat = named or due or "1", False
     run.show_progress(done, settings.soundings, site=named or due)
     if done == settings.soundings:
         return
 
     def renamed(site: str) -> str:
-        if given := run.take_site():
+        if given := run.control.take_site():
             run.show_progress(done, settings.soundings, site=given)
         return given or site
 
@@ -48,6 +48,6 @@ async def visit_sites(
             return
         prompt = f"Site {site} is done. Move to site {next_site(site)}, then continue"
         repeat = not settings.continuous and not await run.ask(prompt, sounding=done + 1)
-        run.to_repeat.clear()
+        run.control.to_repeat.clear()
         if not repeat:
             site = renamed(next_site(site))

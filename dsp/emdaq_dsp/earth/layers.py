@@ -1,4 +1,4 @@
-"""A layered earth and its TE recursion, which TEM, plane waves and HEM dipoles all share.
+"""A layered earth and its TE recursion, which loops, plane waves and pairs of coils all share.
 
 `s` is the Laplace variable in 1/s: iw for a frequency. Results have the shape (*batch, s, wavenumber).
 Derivatives put one more axis in front: each log resistivity from the top, then each log thickness.

@@ -10,9 +10,9 @@ import numpy as np
 
 from emdaq_dsp.constants import MU0
 from emdaq_dsp.earth.hankel import hankel_weights, wavenumber_grid
+from emdaq_dsp.earth.transmitter import MAX_COINCIDENT_CORNERS, Geometry
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import Floats
-from emdaq_dsp.tem.survey import MAX_COINCIDENT_CORNERS, Geometry
 
 Component = Literal["x", "y", "z"]
 

@@ -10,9 +10,9 @@ from scipy.special import bdtrc
 from emdaq_dsp.earth.laplace import contour
 from emdaq_dsp.earth.layers import Layers, reflection, reflection_with_derivatives
 from emdaq_dsp.earth.loop import Component, couple
+from emdaq_dsp.earth.transmitter import Geometry, Segment
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import Complexes, Floats
-from emdaq_dsp.tem.survey import Geometry, Segment
 
 SHORTEST_LAG_S = 1e-9
 SETTLED_TIME_CONSTANTS = 30

@@ -1,4 +1,4 @@
-"""The events that a flight's processor heeds, besides a GNSS receiver's `position`."""
+"""The events that a flight's procedure gives to its processor."""
 
 from typing import Literal
 
@@ -7,14 +7,8 @@ from emdaq_dsp.stream import Event
 CoilState = Literal["off", "changing", "on"]
 
 COIL = "hem.coil"
-ALTITUDE = "altitude"
-"""Has `height_m`, which is null where the altimeter lost its signal."""
-MAGNETIC = "magnetic"
-"""Has `field_nt`."""
 TEMPERATURE = "hem.temperature"
 """Has the bird's `temperature_c`. It is only recorded."""
-FLIGHT, LINE, FIDUCIAL = "mark.flight", "mark.line", "mark.fiducial"
-"""Each has a `name`. A line's is null where it ends."""
 
 
 def coil_event(index: int, state: CoilState) -> Event:

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 from scipy.interpolate import NdBSpline, make_interp_spline
-from scipy.special import j0, j1
 
 from emdaq_dsp.constants import MU0
-from emdaq_dsp.hem.settings import Orientation
+from emdaq_dsp.earth.coil_pairs import Orientation, bessel_kernel
 from emdaq_dsp.stream import Complexes, Floats
 
 LIGHT_M_PER_S = 299_792_458.0
@@ -27,13 +26,6 @@ _NUDGE = 1e-6
 _NUDGES = _NUDGE * np.eye(3)[1:, :, None]
 
 Numbers = NDArray[np.int_]
-
-
-def bessel_kernel(geometry: Orientation, argument: Floats) -> Floats:
-    """With the sign that makes conductive ground positive."""
-    coplanar, upright = j0(argument), j1(argument) / argument
-    kernels: dict[str, Floats] = {"hcp": coplanar, "vcp": upright, "vcx": (coplanar - upright) / 2}
-    return kernels[geometry]
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import math
 from collections import deque
 
 from emdaq_dsp.errors import InputError
+from emdaq_dsp.events import ALTITUDE, FIDUCIAL, FLIGHT, LINE, MAGNETIC
 from emdaq_dsp.hem import events
 from emdaq_dsp.hem.demodulation import Demodulator
 from emdaq_dsp.hem.flight import Flight
@@ -77,13 +78,13 @@ class HemProcessor:
         time_s, data = event.index / self._rate_hz, event.data
         if event.kind == "position":
             self._track.add(time_s - self._lags.position_s, event)
-        elif event.kind == events.ALTITUDE:
+        elif event.kind == ALTITUDE:
             self._laser.add(time_s - self._lags.altitude_s, data.get("height_m"))
-        elif event.kind == events.MAGNETIC:
+        elif event.kind == MAGNETIC:
             self._magnetic.add(time_s - self._lags.magnetic_s, data.get("field_nt"))
         elif event.kind == events.COIL:
             self._coil.append((time_s, data["state"]))
-        elif event.kind in (events.FLIGHT, events.LINE, events.FIDUCIAL):
+        elif event.kind in (FLIGHT, LINE, FIDUCIAL):
             self._marks.append((time_s, event.kind, data.get("name")))
         return []
 
@@ -124,9 +125,9 @@ class HemProcessor:
         fiducials = []
         while self._marks and self._marks[0][0] <= reading.time_s:
             _, kind, name = self._marks.popleft()
-            if kind == events.FIDUCIAL:
+            if kind == FIDUCIAL:
                 fiducials.append(name or "")
-            elif kind == events.LINE:
+            elif kind == LINE:
                 self._line = name
             else:
                 self._flight_name, self._line = name, None

@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from emdaq_dsp.hem.settings import Orientation
-from emdaq_dsp.messages import Number, Preview, Result, absent_when_none
+from emdaq_dsp.earth.coil_pairs import Orientation
+from emdaq_dsp.messages import Feedback, Number, Result, absent_when_none
 
 
 class HemSample(Result):
@@ -37,6 +37,8 @@ class HemSample(Result):
 class HemZero(Result):
     """A zero level, read at a high pass."""
 
+    IN_TABLES = False
+
     type: Literal["hem.zero"] = "hem.zero"
     height_m: float
     inphase_ppm: list[Number]
@@ -49,6 +51,8 @@ class HemZero(Result):
 class HemCalibration(Result):
     """What a pulse of the calibration coil showed. Samples are multiplied by this gain and phase."""
 
+    IN_TABLES = False
+
     type: Literal["hem.calibration"] = "hem.calibration"
     gain: list[Number]
     phase_deg: list[Number]
@@ -56,6 +60,8 @@ class HemCalibration(Result):
 
 
 class HemLine(Result):
+    IN_TABLES = False
+
     type: Literal["hem.line"] = "hem.line"
     flight: str | None = absent_when_none()
     line: str
@@ -69,7 +75,7 @@ class HemLine(Result):
     reasons: list[str]
 
 
-class HemWatch(Preview):
+class HemWatch(Feedback):
     """The state of the flight, twice a second."""
 
     kind: Literal["watch"] = "watch"

@@ -6,10 +6,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from emdaq_dsp.bounds import Entries, Metres, MetresOrZero, Ppm, Seconds, SignedMagnitude, Text
+from emdaq_dsp.earth.coil_pairs import Orientation
 from emdaq_dsp.settings import Channel, Settings, suggestion
-
-Orientation = Literal["hcp", "vcp", "vcx"]
-"""Horizontal coplanar, vertical coplanar or vertical coaxial."""
 
 
 class Coil(Settings):

@@ -1,1 +1,1 @@
-"""Layered models that explain TEM, RMT and HEM soundings."""
+"""Layered models that explain the soundings of any method that has an adapter."""

@@ -1,11 +1,11 @@
 """From soundings to models: the one entry to the inversion."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from emdaq_dsp.hem.results import HemSample
-from emdaq_dsp.inversion.data import Data, hem_data, hem_system, rmt_data, tem_data
+from emdaq_dsp.inversion.adapter import Adapters
+from emdaq_dsp.inversion.data import Data
 from emdaq_dsp.inversion.marquardt import blocky, marquardt, parameter_bounds
 from emdaq_dsp.inversion.neighbours import tie_matrix
 from emdaq_dsp.inversion.occam import Grid, depth_of_investigation, make_grid, occam
@@ -14,11 +14,10 @@ from emdaq_dsp.inversion.results import Model
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.inversion.solution import Site, Solution, no_model
 from emdaq_dsp.inversion.tied import tied
+from emdaq_dsp.messages import Result
 from emdaq_dsp.stream import Floats
-from emdaq_dsp.tem.results import TemSounding
 
-HEM_BATCH = 64
-HEM_LAYERS, GROUND_LAYERS = 20, 30
+DENSE_BATCH = 64
 TIED_SMOOTHING = 1.0
 """Low, as the ties already hold the noise down."""
 SHARP_RMS = 0.3
@@ -27,9 +26,9 @@ Batch = tuple[list[int], Problem]
 """The places of some sites, and their problem."""
 
 
-def invert(sites: Sequence[Site], settings: InversionSettings) -> list[Model]:
+def invert(sites: Sequence[Site], settings: InversionSettings, adapters: Adapters) -> list[Model]:
     """A model for each site, in order. Under a constraint, the sites are one line or area."""
-    batches = list(_batches(sites, settings))
+    batches = list(_batches(sites, settings, adapters))
     solutions: list[Solution] = []
     if settings.constraint == "none":
         solutions = [_alone(problem, _grid([problem], settings), settings) for _, problem in batches]
@@ -44,35 +43,37 @@ def invert(sites: Sequence[Site], settings: InversionSettings) -> list[Model]:
         for (places, _), solution in zip(batches, solutions, strict=True)
         for row, place in enumerate(places)
     }
-    return [found.get(place) or no_model(site, settings) for place, site in enumerate(sites)]
+    return [found.get(place) or no_model(site, settings, adapters) for place, site in enumerate(sites)]
 
 
-def _batches(sites: Sequence[Site], settings: InversionSettings) -> Iterator[Batch]:
-    size = 1 if settings.constraint == "sequential" else HEM_BATCH
-    waiting: dict[object, dict[int, HemSample]] = {}
+def _batches(sites: Sequence[Site], settings: InversionSettings, adapters: Adapters) -> Iterator[Batch]:
+    size = 1 if settings.constraint == "sequential" else DENSE_BATCH
+    waiting: dict[tuple[str, Hashable], dict[int, Result]] = {}
 
-    def batch(samples: dict[int, HemSample]) -> Batch:
-        return list(samples), Problem([hem_data(list(samples.values()), settings)], None)
+    def batch(key: tuple[str, Hashable]) -> Iterator[Batch]:
+        soundings = waiting.pop(key)
+        if data := adapters[key[0]].data(list(soundings.values()), settings):
+            yield list(soundings), Problem([data], None)
 
     for place, site in enumerate(sites):
         parts: list[Data | None] = []
         for sounding in site:
-            if isinstance(sounding, TemSounding):
-                parts.append(tem_data(sounding, settings))
-            elif not isinstance(sounding, HemSample):
-                parts.append(rmt_data(sounding, settings))
-            elif system := hem_system(sounding):
-                waiting.setdefault(system, {})[place] = sounding
-                if len(waiting[system]) == size:
-                    yield batch(waiting.pop(system))
+            adapter = adapters[sounding.type]
+            if not adapter.dense:
+                parts.append(adapter.data([sounding], settings))
+            elif (shared := adapter.batch_key(sounding)) is not None:
+                waiting.setdefault(key := (sounding.type, shared), {})[place] = sounding
+                if len(waiting[key]) == size:
+                    yield from batch(key)
         if any(parts):
             yield [place], Problem(list(filter(None, parts)), settings.calibrate)
-    yield from map(batch, waiting.values())
+    for key in list(waiting):
+        yield from batch(key)
 
 
 def _grid(problems: Sequence[Problem], settings: InversionSettings) -> Grid:
     parts = [part for problem in problems for part in problem.parts]
-    usual = HEM_LAYERS if all(part.method == "hem" for part in parts) else GROUND_LAYERS
+    usual = max(part.layers for part in parts)
     return make_grid(
         (settings.layers or usual) if settings.algorithm == "occam" else usual,
         min(part.depths_m[0] for part in parts),

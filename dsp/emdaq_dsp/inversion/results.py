@@ -13,9 +13,9 @@ class Curve(Message):
 
     quantity: Quantity
     time_s: list[float] | None = absent_when_none()
-    """For TEM: of each gate that was fitted."""
+    """For data in time: of each gate that was fitted."""
     frequency_hz: list[float] | None = absent_when_none()
-    """For RMT and HEM."""
+    """For data in frequency."""
     observed: list[Number]
     error: list[Number]
     """One standard error, with the floor."""
@@ -41,7 +41,8 @@ class Model(Result):
     type: Literal["model"] = "model"
     sources: list[str]
     """The ids of the results that it explains."""
-    method: Literal["tem", "rmt", "hem", "rmt+tem"]
+    method: str
+    """For a joint model, the methods in alphabetical order, joined by `+`."""
     algorithm: Algorithm
     site: str | None = absent_when_none()
     flight: str | None = absent_when_none()

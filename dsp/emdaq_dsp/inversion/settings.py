@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from emdaq_dsp.bounds import MAX_FACTOR, Entries, Metres, Ppm
+from emdaq_dsp.bounds import MAX_FACTOR, Entries, Metres, Ppm, Text
 from emdaq_dsp.inversion.results import Algorithm
 from emdaq_dsp.settings import Settings
 
@@ -47,13 +47,14 @@ class InversionSettings(Settings):
     target_rms: float = Field(1.0, ge=1e-9, le=1e9)
     error_floor_percent: float | None = Field(None, ge=0.01, le=100)
     noise_ppm: Ppm = 5.0
-    """The error of HEM data, besides the floor."""
+    """The error of data in ppm, besides the floor."""
     rho_ohm_m: Range = (0.1, 1e5)
     bounds: Entries[tuple[LayerBounds, ...]] = ()
     joint: bool | None = None
     """By default, where there are several inputs."""
     pair_within_m: Metres = 25.0
-    calibrate: Literal["tem", "rmt"] | None = None
+    calibrate: Text | None = None
+    """The method whose data get a free calibration factor in a joint inversion."""
     constraint: Literal["none", "sequential", "lateral", "spatial"] = "none"
     tie_factor: float = Field(1.3, ge=1.001, le=MAX_FACTOR)
     """By how much neighbours at `tie_distance_m` are expected to differ."""

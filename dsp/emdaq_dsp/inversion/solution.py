@@ -7,25 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from emdaq_dsp.inversion.data import PASSED_ON, Sounding, method_of
+from emdaq_dsp.inversion.adapter import Adapters
 from emdaq_dsp.inversion.marquardt import parameter_bounds, resolution
 from emdaq_dsp.inversion.occam import Grid, depth_of_investigation
 from emdaq_dsp.inversion.problem import Fit, Problem
 from emdaq_dsp.inversion.results import Model
 from emdaq_dsp.inversion.settings import InversionSettings
+from emdaq_dsp.messages import Result
 from emdaq_dsp.stream import Floats
-from emdaq_dsp.tem.results import TemSounding
 
-Site = tuple[Sounding, ...]
-"""One sounding, or an RMT and a TEM sounding of one place."""
+Site = tuple[Result, ...]
+"""One sounding, or the soundings of several methods at one place."""
 
 POOR_FIT = 1.5
 """Times the target rms."""
+PASSED_ON = ("sign_reversal", "reversed_polarity", "segments_disagree", "reversed_sensor", "incomplete")
+"""Flags of a sounding that put its model in doubt."""
 _CARRIED = ("station", "system", "run", "time_utc", "site", "flight", "line")
 _POSITION = ("latitude_deg", "longitude_deg", "elevation_m")
 
 
+def method_of(sounding: Result) -> str:
+    return sounding.type.partition(".")[0]
+
+
 class Solution:
+    """The fits of one batch of soundings."""
+
     def __init__(self, problem: Problem, grid: Grid, smooth: Fit, final: Fit) -> None:
         """`final` is `smooth` itself, or Marquardt's fit."""
         self._problem, self._grid = problem, grid
@@ -74,18 +82,16 @@ class Solution:
                 own = slice(first, first := first + len(axis))
                 yield {
                     "quantity": quantity,
-                    "time_s" if part.method == "tem" else "frequency_hz": _short(axis, 6),
+                    part.axis_name: _short(axis, 6),
                     "observed": _short(problem.observed[row, own], 5),
                     "error": _short(problem.error[row, own], 3),
                     "predicted": _short(self.final.predicted[row, own], 5),
                 }
 
 
-def no_model(site: Site, settings: InversionSettings) -> Model:
+def no_model(site: Site, settings: InversionSettings, adapters: Adapters) -> Model:
     """It still stands for its sounding, and replaces the model of an earlier one."""
-    segments = [part for sounding in site if isinstance(sounding, TemSounding) for part in sounding.segments]
-    no_ramp = any(part.ramp_off_s is None and part.waveform is None for part in segments)
-    flags = ["no_data", *["no_ramp"] * no_ramp]
+    flags = ["no_data", *(flag for each in site for flag in adapters[each.type].reasons_for_no_model(each))]
     return _model(site, settings, flags, depth_top_m=[], rho_ohm_m=[], rms=math.nan, doi_m=math.nan, data=[])
 
 
@@ -98,7 +104,7 @@ def _model(site: Site, settings: InversionSettings, flags: list[str], **found: A
         for name in _CARRIED
         if (value := getattr(sounding, name, None))
     }
-    doubts = [flag for sounding in site for flag in sounding.flags if flag in PASSED_ON]
+    doubts = [flag for sounding in site for flag in getattr(sounding, "flags", ()) if flag in PASSED_ON]
     return Model.model_validate(
         {
             "id": "+".join(sounding.id for sounding in site) + ".model",

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from emdaq_dsp.messages import Message, Number, Preview, Result
+from emdaq_dsp.messages import Feedback, Message, Number, Result
 
 Vector = tuple[Number, Number, Number]
 
@@ -90,7 +90,7 @@ class MmrDifference(Positions, Result):
     """The reading's flags, and the baseline's with `baseline_` in front."""
 
 
-class MmrProgress(Positions, Preview):
+class MmrProgress(Positions, Feedback):
     """The stack so far, after each step. `sensor_depth_m` is the position of the sensor string."""
 
     kind: Literal["stack"] = "stack"

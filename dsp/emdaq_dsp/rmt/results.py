@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from emdaq_dsp.messages import ComplexPair, Message, Number, Preview, Result, absent_when_none
+from emdaq_dsp.messages import ComplexPair, Feedback, Message, Number, Result, absent_when_none
 
 Matrix = tuple[tuple[ComplexPair, ComplexPair], tuple[ComplexPair, ComplexPair]]
 
@@ -112,7 +112,7 @@ class Spectrum(Message):
     e_v_per_m_per_root_hz: list[Number]
 
 
-class RmtStack(Estimate, Preview):
+class RmtStack(Estimate, Feedback):
     """The sounding in progress."""
 
     kind: Literal["stack"] = "stack"

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.hem.events import ALTITUDE
+from emdaq_dsp.events import ALTITUDE
 from emdaq_dsp.history import History
 from emdaq_dsp.messages import Output
 from emdaq_dsp.settings import named_channels, require_channels, suggestion

@@ -10,9 +10,9 @@ from emdaq_dsp.history import History
 from emdaq_dsp.stream import Floats, StreamFormat
 from emdaq_dsp.tem import timing
 from emdaq_dsp.tem.events import Purpose
+from emdaq_dsp.tem.feedback import TemStack
 from emdaq_dsp.tem.gating import Gating
 from emdaq_dsp.tem.interference import Tracer
-from emdaq_dsp.tem.previews import TemStack
 from emdaq_dsp.tem.settings import SegmentPlan, TemSettings
 from emdaq_dsp.tem.stack import Stack
 from emdaq_dsp.tem.survey import Decay, GatedSegment

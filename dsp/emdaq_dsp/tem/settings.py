@@ -26,9 +26,9 @@ from emdaq_dsp.bounds import (
     SquareMetres,
     Text,
 )
+from emdaq_dsp.earth.transmitter import MAX_COINCIDENT_CORNERS, Geometry, Segment, rectangle
 from emdaq_dsp.settings import Channel, Settings, suggestion
 from emdaq_dsp.stream import Floats
-from emdaq_dsp.tem.survey import MAX_COINCIDENT_CORNERS, Geometry, Segment, rectangle
 
 Points = tuple[tuple[float, float], ...]
 

@@ -1,17 +1,14 @@
 """A scene is a piece of ground, the devices laid out on it, and the station file's table that suits them."""
 
-import importlib
 from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
 from emdaq_simulators.devices.base.device import SimulatedDevice
-from emdaq_simulators.world import World
-
-DEFAULT_SCENES = ("hem", "mmr", "rmt", "tem")
-SCENES = (*DEFAULT_SCENES, "lockin")
 
 
 class Scene(Protocol):
+    """What `demo` and `simulate` need of a method's simulated survey."""
+
     @property
     def devices(self) -> Mapping[str, SimulatedDevice]: ...
 
@@ -28,8 +25,3 @@ class Flown(Protocol):
 
     def marks(self) -> tuple[str | None, str | None]:
         """The names of the flight and the line that are being flown now."""
-
-
-def build_scene(name: str, world: World) -> Scene:
-    scene: Scene = importlib.import_module(f"{__name__}.{name}").build(world)
-    return scene

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from emdaq_dsp.earth.coil_pairs import bessel_kernel
 from emdaq_dsp.earth.layers import Layers, reflection
-from emdaq_dsp.hem.half_space import Pair, bessel_kernel
+from emdaq_dsp.hem.half_space import Pair
 from emdaq_dsp.stream import Complexes, Floats
 
 VALLEY_HALF_WIDTH_M = 500.0

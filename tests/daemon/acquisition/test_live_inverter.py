@@ -11,7 +11,9 @@ import pytest
 from emdaq.acquisition import live_inversion as live
 from emdaq.acquisition.live_inversion import LiveInverter
 from emdaq_dsp.earth.layers import Layers
+from emdaq_dsp.hem.inversion import HemAdapter
 from emdaq_dsp.inversion.settings import InversionSettings
+from emdaq_dsp.rmt.inversion import RmtAdapter
 from tests.dsp.soundings import flat_flight, rmt
 from tests.programs import background
 from tests.waiting import wait_until
@@ -32,7 +34,7 @@ def station():
     stored, told = [], []
     with contextlib.closing(LiveInverter()) as inverter:
         run = inverter.subscribe(
-            InversionSettings(), lambda new: stored.extend(map(json.loads, new)), told.append
+            RmtAdapter(), InversionSettings(), lambda new: stored.extend(map(json.loads, new)), told.append
         )
         yield run, stored, told
     assert worker_of(os.getpid()) is None
@@ -59,11 +61,13 @@ def test_a_stalled_worker_costs_only_hem_models_and_says_how_many(station):
     run, stored, told = station
     worker = wait_until(lambda: worker_of(os.getpid()))
     worker.suspend()
-    run.offer([rmt(EARTH, "r"), *flat_flight(400)])
+    flight = run.inverter.subscribe(HemAdapter(), run.settings, run.store, told.append)
+    run.offer([rmt(EARTH, "r")])
+    flight.offer(flat_flight(400))
     assert "fell behind" in told[0]
     worker.resume()
-    wait_until(lambda: not run.waiting)
-    run.finish()
+    wait_until(lambda: not flight.waiting)
+    flight.finish()
     assert [model["sources"][0] for model in stored] == ["r", *map(str, range(301, 401))]
     assert told[-1].startswith("300 sounding(s) have no model")
 
@@ -97,7 +101,7 @@ def test_the_worker_dies_with_a_killed_daemon(tmp_path):
 def test_a_few_revisions_share_a_batch_with_new_samples():
     batches, (old, new) = [], flat_flight(2)
     with contextlib.closing(LiveInverter()) as inverter:
-        run = inverter.subscribe(InversionSettings(), batches.append, print)
+        run = inverter.subscribe(HemAdapter(), InversionSettings(), batches.append, print)
         run.offer([old.model_copy(update={"replaces": "0"}), new])
         wait_until(lambda: batches)
     assert [json.loads(model)["id"] for model in batches[0]] == ["2.model", "1.model"]

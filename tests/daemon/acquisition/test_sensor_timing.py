@@ -7,11 +7,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from emdaq.acquisition import sensors
+from emdaq.acquisition import measurement_timer, sensors
 from emdaq.hardware.device import Device
 from emdaq.runtime.clock import StationClock
 from emdaq.runtime.tasks import first_to_end
-from emdaq.survey import run as run_module
 from emdaq_drivers.roles import Identity, Measurement
 from tests.waiting import eventually
 
@@ -19,17 +18,17 @@ from tests.waiting import eventually
 @pytest.mark.parametrize("speed", [1, 40])
 async def test_time_in_the_queue_does_not_count(monkeypatch, speed):
     wall = SimpleNamespace(now_s=1.0, monotonic=lambda: wall.now_s)
-    monkeypatch.setattr(run_module, "time", wall)
+    monkeypatch.setattr(measurement_timer, "time", wall)
     driver = SimpleNamespace(open=lambda: Identity("", "bird"), now=lambda: int(100 * speed * wall.now_s) + 1)
     events, stream = [], SimpleNamespace(rate_hz=100.0)
     acquisition = SimpleNamespace(note=events.append, digitiser=Device("bird", "mock", driver), stream=stream)
-    run = run_module.Run(None, None, acquisition, None)
-    timing = asyncio.create_task(run.time_measurements())
-    run.measured("laser", Measurement("altitude", {}), 1.0)
+    timer = measurement_timer.MeasurementTimer(acquisition, print)
+    timing = asyncio.create_task(timer.keep_recording())
+    timer.add("laser", Measurement("altitude", {}), 1.0)
     await eventually(lambda: events)
     wall.now_s = 1.5
     for arrived_s in (1.102, 1.377):
-        run.measured("laser", Measurement("altitude", {}), arrived_s)
+        timer.add("laser", Measurement("altitude", {}), arrived_s)
     await eventually(lambda: len(events) == 3)
     timing.cancel()
     assert [event.index for event in events[1:]] == pytest.approx([110.2 * speed, 137.7 * speed], abs=1)

@@ -7,6 +7,7 @@ from emdaq.console.feed import Feed
 from emdaq.console.server import listening
 from emdaq.console.settings import ConsoleTable
 from emdaq.mqtt.address import BrokerAddress
+from emdaq.survey.registry import all_views
 from tests.ports import spare_port
 
 TOKEN = "secret"
@@ -14,7 +15,7 @@ TOKEN = "secret"
 
 @contextlib.asynccontextmanager
 async def console(rig, port=None):
-    feed = Feed(BrokerAddress(port=rig.table["mqtt"]["embedded_port"]), None)
+    feed = Feed(BrokerAddress(port=rig.table["mqtt"]["embedded_port"]), None, all_views())
     following = asyncio.create_task(feed.keep_up())
     try:
         async with listening(feed, ConsoleTable(port=port or spare_port()), TOKEN) as address:

@@ -13,6 +13,7 @@ from emdaq.console.server import listening
 from emdaq.console.settings import ConsoleTable
 from emdaq.mqtt.address import BrokerAddress
 from emdaq.mqtt.embedded import free_port
+from emdaq.survey.registry import all_views
 from tests.daemon.console.serving import TOKEN, console
 from tests.ports import spare_port
 from tests.programs import EMDAQ, background
@@ -98,7 +99,7 @@ async def test_a_console_outlives_its_daemon_and_says_when_it_is_away(rig, sessi
 
 
 async def test_a_taken_port_is_passed_over_and_a_stop_with_no_daemon_says_so(session):
-    feed = Feed(BrokerAddress(port=spare_port()), None)
+    feed = Feed(BrokerAddress(port=spare_port()), None, all_views())
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         async with listening(feed, ConsoleTable(port=port), TOKEN) as address:
@@ -120,7 +121,9 @@ async def test_the_console_is_restarted_dies_with_the_daemon_and_keeps_its_addre
 
     with background(command, log) as daemon:
         first = await address(1)
-        (child,) = [c for c in psutil.Process(daemon.pid).children() if "emdaq.console" in c.cmdline()]
+        (child,) = [
+            c for c in psutil.Process(daemon.pid).children() if "emdaq.cli.console_process" in c.cmdline()
+        ]
         child.kill()
         assert await address(2) == first
         daemon.kill()

@@ -4,6 +4,9 @@ import json
 import pytest
 
 from emdaq.console.store import MAX_SERIES_POINTS, MAX_SOUNDINGS, Survey
+from emdaq.survey.registry import method_named
+
+HEM, TEM = method_named("hem").view, method_named("tem").view
 
 
 def sample(number, **fields):
@@ -17,7 +20,7 @@ def held(survey, kind):
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
 def test_only_the_last_revision_stands_whatever_the_order_and_however_often_they_come(order):
     chain = [{"id": "r.1"}, {"id": "r.2", "replaces": "r.1"}, {"id": "r.3", "replaces": "r.2"}]
-    survey, marks, copy = Survey(), {}, {}
+    survey, marks, copy = Survey(HEM), {}, {}
     for number in order * 2:
         survey.add({"type": "tem.sounding", **chain[number]})
         if news := survey.news(marks).get("tem.sounding"):
@@ -26,7 +29,7 @@ def test_only_the_last_revision_stands_whatever_the_order_and_however_often_they
 
 
 def test_an_hour_of_flight_stays_small_and_keeps_its_lowest_moment_and_its_marks():
-    survey = Survey()
+    survey = Survey(HEM)
     for provisional in (True, False, True):  # the last as a replay would
         for number in range(36_000):
             odd = {"height_m": 7.0, "fiducial": "mast"} if number == 12_345 else {"height_m": 30.0}
@@ -40,7 +43,7 @@ def test_an_hour_of_flight_stays_small_and_keeps_its_lowest_moment_and_its_marks
 
 
 def test_a_reader_is_sent_only_what_is_new():
-    survey, marks = Survey(), {}
+    survey, marks = Survey(HEM), {}
     survey.add(sample(1))
     survey.news(marks)
     assert survey.news(marks) == {}
@@ -50,7 +53,7 @@ def test_a_reader_is_sent_only_what_is_new():
 
 
 def test_the_oldest_soundings_give_way_and_are_counted():
-    survey, count = Survey(), 3 * MAX_SOUNDINGS
+    survey, count = Survey(TEM), 3 * MAX_SOUNDINGS
     for number in range(count):
         survey.add({"type": "rmt.sounding", "id": f"r.{number}"})
     news = survey.news({})["rmt.sounding"]

@@ -4,7 +4,6 @@ import importlib
 import pkgutil
 import sys
 import tomllib
-from importlib import resources
 from typing import Any, Literal
 
 import numpy as np
@@ -13,11 +12,12 @@ import soundfile
 import tomli_w
 
 from emdaq.cli import main
-from emdaq.control.station_file import StationTable
+from emdaq.control.station_tables import StationTable
 from emdaq.formats.toml import overlaid, read_toml, validated
 from emdaq.hardware.limits import Limits
 from emdaq.methods.mmr.plan import PlanSettings, build_plan
 from emdaq.offline.processing import process
+from emdaq.survey.registry import method_named
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.settings import Settings
@@ -155,7 +155,7 @@ STATION_CHANGES = [
 def test_a_station_file_beyond_the_bounds_is_refused(tmp_path, refusal, monkeypatch, method, change, message):
     # A file that is let through must fail the test, and not reach for the template's instruments.
     monkeypatch.setattr("emdaq.cli.check.check_station", None)
-    template = (resources.files("emdaq") / "templates" / f"{method}.toml").read_text("utf-8")
+    template = method_named(method).template.read_text("utf-8")
     path = tmp_path / "station.toml"
     path.write_text(tomli_w.dumps(overlaid(tomllib.loads(template), tomllib.loads(change))))
     line = refusal("check", path)

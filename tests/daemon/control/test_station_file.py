@@ -1,18 +1,17 @@
-import shutil
 import tomllib
-from importlib import resources
 
 import pytest
 import tomli_w
 
 from emdaq.control.station_file import load_station
 from emdaq.formats.toml import overlaid
-from emdaq.survey.method import NAMES
+from emdaq.survey.registry import method_named, method_names
 from emdaq_dsp.errors import InputError
+from tests.programs import emdaq
 
 
 def template(method):
-    return (resources.files("emdaq") / "templates" / f"{method}.toml").read_text("utf-8")
+    return method_named(method).template.read_text("utf-8")
 
 
 @pytest.fixture
@@ -27,9 +26,9 @@ def load(tmp_path):
     return load
 
 
-@pytest.mark.parametrize("method", NAMES)
+@pytest.mark.parametrize("method", method_names())
 def test_each_method_has_a_valid_template(tmp_path, method):
-    shutil.copytree(resources.files("emdaq") / "templates", tmp_path, dirs_exist_ok=True)
+    assert emdaq("init", tmp_path / f"{method}.toml", "--method", method).returncode == 0
     station = load_station(tmp_path / f"{method}.toml")
     assert station.systems[method].method.name == method
     assert station.data_dir == tmp_path / "emdaq-data"

@@ -5,7 +5,6 @@ import logging
 import re
 from collections.abc import Callable
 from contextlib import contextmanager, suppress
-from importlib import resources
 from typing import NamedTuple
 
 import pytest
@@ -22,7 +21,7 @@ from emdaq.methods.rmt.catalogue import read_catalogue
 from emdaq.methods.tem.gex import gex_settings
 from emdaq.mqtt.access import Access, AccessError
 from emdaq.offline.processing import process
-from emdaq.survey.method import method_named, method_of
+from emdaq.survey.registry import method_named, method_of
 from emdaq_dsp.errors import InputError
 from tests.daemon.methods.hem import test_hem_files
 from tests.daemon.methods.rmt import test_edi
@@ -44,7 +43,7 @@ def station(path):
 
 
 def schedule(path):
-    return method_named("mmr").inline_files({"schedule": path.name}, path.parent)["schedule"]
+    return method_named("mmr").extras.inline_files({"schedule": path.name}, path.parent)["schedule"]
 
 
 def plan(path):
@@ -88,10 +87,9 @@ TOML = (
     ("title", "not valid TOML"),
     ("capitals", "method|did you"),
 )
-TEMPLATES = resources.files("emdaq") / "templates"
 SCHEDULE = "start_s,end_s,polarity,a_x_m,a_y_m,a_depth_m,b_x_m,b_y_m,b_depth_m,sensor_depth_m\n"
 KINDS = {
-    "station": Kind(station, (TEMPLATES / "mmr.toml").read_text("utf-8"), TOML),
+    "station": Kind(station, method_named("mmr").template.read_text("utf-8"), TOML),
     "settings": Kind(settings, test_hem_files.SETTINGS + "# Köln\n", TOML),
     "schedule": Kind(
         schedule, SCHEDULE + "0.5,2.5,normal,0,0,1.5,0,0,3.5,2.25\n3.5,5.5,reverse,0,0,1.5,0,0,3.5,2.25\n"

@@ -15,6 +15,7 @@ from emdaq.offline.inversion import campaign, pools
 from emdaq.offline.inversion.campaign import invert_inputs
 from emdaq.offline.inversion.pairing import paired
 from emdaq.offline.processing import process
+from emdaq.survey.registry import all_adapters
 from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.errors import InputError
 from tests.dsp.soundings import HEM_HZ, HEM_PAIRS, METRES_PER_DEGREE, flat_flight, rho_at, rmt, tem
@@ -115,11 +116,18 @@ def test_sites_pair_by_name_unless_far_apart_and_then_by_nearness():
 
     t, r = tem(EARTH), rmt(EARTH)
     soundings = [at(t, "t1", 0, "1"), at(t, "t2", 20), at(r, "r1", 500, "1"), at(r, "r2", 15)]
-    assert [[s.id for s in site] for site in paired(soundings, 25)] == [["t1"], ["r2", "t2"], ["r1"]]
-    assert list(paired([t, r], 25)) == [(r, t)]
+    assert [[s.id for s in site] for site in paired(soundings, 25, all_adapters())] == [
+        ["t1"],
+        ["r2", "t2"],
+        ["r1"],
+    ]
+    assert list(paired([t, r], 25, all_adapters())) == [(r, t)]
     cut_off = at(t, "cut", 0, "1").model_copy(update={"flags": ["incomplete"]})
     soundings = [cut_off, at(t, "anew", 0, "1"), at(r, "r", 0, "1")]
-    assert [[s.id for s in site] for site in paired(soundings, 25)] == [["cut"], ["r", "anew"]]
+    assert [[s.id for s in site] for site in paired(soundings, 25, all_adapters())] == [
+        ["cut"],
+        ["r", "anew"],
+    ]
 
 
 def test_models_export_as_a_row_for_each_layer(tmp_path):

@@ -3,7 +3,7 @@ import pytest
 import soundfile
 
 from emdaq.offline.processing import process
-from emdaq.survey.method import method_named
+from emdaq.survey.registry import method_named
 from emdaq_dsp.messages import Result
 from emdaq_dsp.stream import StreamFormat
 from tests.dsp.blocks import cut, run

@@ -4,7 +4,7 @@ import empymod
 import numpy as np
 import pytest
 
-from emdaq_dsp.earth.hem import HemForward
+from emdaq_dsp.earth.coil_pairs import CoilPairForward
 from emdaq_dsp.earth.layers import MU0, Layers
 from emdaq_dsp.earth.tem import step_off
 from emdaq_dsp.tem.survey import Geometry, rectangle
@@ -99,6 +99,6 @@ def test_hem_agrees_with_empymod(earth, pair, ab, height_m):
     )
     air = empymod.dipole(**coils, depth=[], res=2e14, epermH=0, epermV=0)
     expected = (-1e6 if pair == "vcx" else 1e6) * np.asarray(ground / air)
-    forward = HemForward(np.array([HEM_HZ]), np.full(6, 8.0), [pair] * 6, np.array([height_m]))
+    forward = CoilPairForward(np.array([HEM_HZ]), np.full(6, 8.0), [pair] * 6, np.array([height_m]))
     ppm, _ = forward.response_with_jacobian(Layers([earth.rho_ohm_m], earth.thickness_m), np.arange(1))
     assert ppm[0] == pytest.approx(expected, rel=2e-3, abs=1e-3)

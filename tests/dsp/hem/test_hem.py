@@ -9,7 +9,7 @@ from scipy.special import j0, j1
 
 from emdaq.formats.toml import overlaid
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.hem import events
+from emdaq_dsp.events import ALTITUDE, FIDUCIAL, FLIGHT, LINE, MAGNETIC
 from emdaq_dsp.hem.flight import Flight
 from emdaq_dsp.hem.half_space import Pair
 from emdaq_dsp.hem.processor import HemProcessor
@@ -283,14 +283,14 @@ def test_a_transmitter_that_is_off_gives_null_and_not_a_neighbours_leakage():
 def test_sensors_are_interpolated_with_their_lags_and_marks_name_the_samples():
     times_s = np.arange(600) / 100
     ppm = np.repeat(anomaly_ppm(times_s)[:, None], 4, axis=1)
-    marks = [Event(events.FLIGHT, 0, {"name": "F1"}), Event(events.LINE, 95, {"name": "10"})]
-    marks += [Event(events.FIDUCIAL, 195, {"name": "road"}), Event(events.LINE, 395, {"name": None})]
+    marks = [Event(FLIGHT, 0, {"name": "F1"}), Event(LINE, 95, {"name": "10"})]
+    marks += [Event(FIDUCIAL, 195, {"name": "road"}), Event(LINE, 395, {"name": None})]
     for index in range(3, 600, 20):
         time_s = index / 100
         place = {"latitude_deg": 50 + 1e-3 * (time_s - 0.2), "longitude_deg": 7.0, "elevation_m": 130.0}
         laser = {"height_m": 30 + time_s - 0.1 if time_s < 3 else None}
-        marks += [Event("position", index, place), Event(events.ALTITUDE, index, laser)]
-        marks.append(Event(events.MAGNETIC, index, {"field_nt": 48_000 + 10 * time_s}))
+        marks += [Event("position", index, place), Event(ALTITUDE, index, laser)]
+        marks.append(Event(MAGNETIC, index, {"field_nt": 48_000 + 10 * time_s}))
     method = settings("stream", lags={"position_s": 0.2, "altitude_s": 0.1})
     samples = streamed(np.column_stack([ppm.view(float), times_s]), method, 100.0, marks)
     assert worst_miss(samples) < 0.15

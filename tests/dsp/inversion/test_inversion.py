@@ -6,26 +6,29 @@ from pydantic import ValidationError
 
 from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.inversion.data import hem_data, rmt_data, tem_data
+from emdaq_dsp.hem.inversion import HemAdapter, hem_data
 from emdaq_dsp.inversion.models import invert
 from emdaq_dsp.inversion.neighbours import tie_matrix
 from emdaq_dsp.inversion.problem import Problem
 from emdaq_dsp.inversion.results import Model
 from emdaq_dsp.inversion.settings import InversionSettings
+from emdaq_dsp.rmt.inversion import RmtAdapter, rmt_data
 from emdaq_dsp.rmt.results import Transmitter
+from emdaq_dsp.tem.inversion import TemAdapter, tem_data
 from tests.dsp.soundings import conductance_s, flat_flight, hem, log_error, rmt, tem
 
 CLAY = Layers([100, 10, 200], [30, 25])
 COVERED = Layers([150, 15, 150, 30], [2, 3, 45])
 MARQUARDT = {"algorithm": "marquardt", "layers": 3}
+ADAPTERS = {adapter.result_type: adapter() for adapter in (HemAdapter, RmtAdapter, TemAdapter)}
 
 
 def one(*site, **settings):
-    return invert([site], InversionSettings(**settings))[0]
+    return invert([site], InversionSettings(**settings), ADAPTERS)[0]
 
 
 def each(soundings, **settings):
-    return invert([(sounding,) for sounding in soundings], InversionSettings(**settings))
+    return invert([(sounding,) for sounding in soundings], InversionSettings(**settings), ADAPTERS)
 
 
 def test_jacobians_agree_with_finite_differences():

@@ -68,8 +68,8 @@ async function drawOnce() {
   if (!state || document.hidden) return;
   const running = state.state === "running";
   const context = { method: state.method, choice: board.choice, running, inControl: news.in_control };
-  const view = (showsSignal ? signalView : resultsView)(surveys.get(system) ?? new Survey(), context);
-  await board.show(view, () => turn === begun);
+  const view = await (showsSignal ? signalView : resultsView)(surveys.get(system) ?? new Survey(), context);
+  if (turn === begun) await board.show(view, () => turn === begun);
 }
 
 /** Rests twice as long as it drew, so that a slow tablet stays quick to the touch. */

@@ -2,6 +2,7 @@
 
 import { byId, setOptions, setText } from "./dom.js";
 import { duration } from "./format.js";
+import { METHODS } from "./methods.js";
 
 const buttons = [...document.querySelectorAll("[data-verb]")];
 const pending = new Set();
@@ -81,9 +82,9 @@ export function showControls(state, usable) {
     if (verb === "reset") button.hidden = state?.state !== "fault";
   }
   byId("name-field").hidden = !beforeRun;
-  byId("site-field").hidden = !(["tem", "rmt"].includes(method) && (beforeRun || inRun));
+  byId("site-field").hidden = !(METHODS[method]?.sites && (beforeRun || inRun));
   byId("preset-field").hidden = !(beforeRun && presets.length);
-  byId("marks").hidden = !(inRun && ["hem", "tem", "rmt"].includes(method));
+  byId("marks").hidden = !(inRun && METHODS[method]?.marks);
   byId("note-field").hidden = !inRun;
   setOptions(byId("preset"), [["", "As in the station file"], ...presets.map((name) => [name, name])]);
   byId("prompt").classList.toggle("asking", state?.state === "paused");

@@ -60,7 +60,7 @@ function settingsOf({ run, settings, procedure, devices, clock_source, emdaq_ver
 function addSection(summary) {
   const [survey, plots, { settings }] = [new Survey(), element("div"), summary.runs.at(-1)];
   survey.take(summary.shelves);
-  const show = () => board.show(resultsView(survey, { method: settings.method, choice: board.choice, settings }));
+  const show = async () => board.show(await resultsView(survey, { method: settings.method, choice: board.choice, settings }));
   const board = new Board(plots, show);
   const tables = element("div", { className: "records" }, ...records(summary));
   document.body.append(

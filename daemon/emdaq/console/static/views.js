@@ -1,17 +1,27 @@
 // Chooses a method's view, and adds what all have in common.
 
 import { clock, duration, fact } from "./format.js";
-import { hemView } from "./view-hem.js";
-import { lockinView } from "./view-lockin.js";
-import { mmrView } from "./view-mmr.js";
-import { rmtView } from "./view-rmt.js";
-import { temView } from "./view-tem.js";
+import { METHODS } from "./methods.js";
+import { tableView } from "./view-table.js";
 
-const VIEWS = { hem: hemView, lockin: lockinView, mmr: mmrView, rmt: rmtView, tem: temView };
+const loading = new Map();
+
+/** A method's view is anyone's code. If it fails, the results are still shown, as a table. */
+async function ownView(survey, context) {
+  const load = METHODS[context.method]?.load;
+  if (!load) return tableView(survey);
+  try {
+    if (!loading.has(context.method)) loading.set(context.method, load());
+    return { ...(await loading.get(context.method)).default(survey, context) };
+  } catch (error) {
+    reportError(error);
+    return { ...tableView(survey), facts: [fact(`The view of ${context.method} failed: ${error.message}`, "bad")] };
+  }
+}
 
 /** `context` has the `method`, the user's `choice`, whether it is `running`, and in a report the `settings`. */
-export function resultsView(survey, context) {
-  const view = VIEWS[context.method]?.(survey, context) ?? {};
+export async function resultsView(survey, context) {
+  const view = await ownView(survey, context);
   const [facts, panels] = [(view.facts ?? []).filter(Boolean), (view.panels ?? []).filter(Boolean)];
   if (!panels.length) facts.push(fact(context.running ? "Waiting for the first result" : "No results"));
   const shelves = Object.values(survey.shelves);

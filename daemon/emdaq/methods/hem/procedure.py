@@ -52,7 +52,7 @@ class HemFlight:
             run.reached(math.inf if duration_s is None else run.samples_in(duration_s)),
         ]
         if self.settings.current_a is not None:
-            work.append(run.whole(functools.partial(pilot.transmit, self.settings.current_a)))
+            work.append(run.pausable(functools.partial(pilot.transmit, self.settings.current_a)))
         await first_to_end(*work)
 
 
@@ -117,7 +117,7 @@ class _Pilot:
                 if not self._is_due(watch):
                     continue
                 fresh = await run.now() / run.rate_hz < watch.time_s + self._filter_s + STALE_S
-                if fresh and run.line is None and await self._pulse():
+                if fresh and run.control.line is None and await self._pulse():
                     self._pulsed_s, self._descended = watch.time_s, False
 
     def _is_due(self, watch: HemWatch) -> bool:
@@ -139,7 +139,7 @@ class _Pilot:
             start = await self._switch(True)
             for step in range(1, PULSE_OUTPUTS + 1):
                 await run.reached(start + run.samples_in(step / self._method.output_rate_hz))
-                if run.line is not None:
+                if run.control.line is not None:
                     break
             await self._switch(False)
         except BaseException:
@@ -147,7 +147,7 @@ class _Pilot:
             changing = run.mark(functools.partial(events.coil_event, state="changing"))
             run.mark(functools.partial(events.coil_event, state="off"), changing + run.samples_in(0.5))
             raise
-        return run.line is None
+        return run.control.line is None
 
     async def _switch(self, on: bool) -> int:
         run = self._run

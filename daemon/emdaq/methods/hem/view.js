@@ -114,7 +114,7 @@ function lineTable(lines) {
   return rows.length && { id: "lines", title: "Lines", heads: ["Line", "Height (m)", "Verdict"], rows };
 }
 
-export function hemView(survey, { choice, running, settings }) {
+export default function view(survey, { choice, running, settings }) {
   const flight = survey.all("hem.sample");
   if (!flight.length) return {};
   const names = distinct(flight.map(lineOf).filter(Boolean));

@@ -7,14 +7,17 @@ from collections.abc import Iterable
 from typing import Any, TextIO
 
 from emdaq import __version__
-from emdaq.offline.export.rows import is_missing, spooled
+from emdaq.formats.rows import is_missing, spooled
+from emdaq.methods.hem.rows import sample_rows
+from emdaq_dsp.hem.results import HemSample
 from emdaq_dsp.messages import Result
 
 
 def write_xyz(results: Iterable[Result], file: TextIO) -> None:
     flown: Counter[str] = Counter()
     named_a_flight = False
-    with spooled(results) as (columns, rows):
+    samples = (result for result in results if isinstance(result, HemSample))
+    with spooled(row for sample in samples for row in sample_rows(sample)) as (columns, rows):
         columns = [column for column in columns if column not in ("type", "id")]
         # Other programs split at every blank, even in quotes, which must not shift a number.
         columns.sort(key=lambda column: column in ("flight", "line", "fiducial"))

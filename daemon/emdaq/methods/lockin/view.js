@@ -4,7 +4,7 @@ import { column, distinct, hertz, verdict } from "./format.js";
 import { axis, curve, logAxis } from "./plot.js";
 import { recordingMinutes } from "./shelves.js";
 
-export function lockinView(survey, { choice }) {
+export default function view(survey, { choice }) {
   const all = survey.all("lockin.sample");
   if (!all.length) return {};
   const channels = distinct(column(all, "channel"));

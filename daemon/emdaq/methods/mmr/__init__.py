@@ -2,33 +2,14 @@
 
 from pathlib import Path
 
-from emdaq.formats.tables import read_table
-from emdaq.formats.toml import Table, validated
 from emdaq.methods.mmr.procedure import MmrSurvey
+from emdaq.methods.mmr.settings_files import inline_schedule
+from emdaq.survey import Method, Procedure, SystemPlan
 from emdaq.survey.listen import Listen
-from emdaq.survey.method import Method
-from emdaq.survey.plan import Procedure, SystemPlan
-from emdaq_dsp.errors import InputError
+from emdaq.survey.method import Extras
 from emdaq_dsp.mmr.processor import MmrProcessor
 from emdaq_dsp.mmr.results import MmrDifference, MmrProgress, MmrReading
-from emdaq_dsp.mmr.settings import MmrSettings, ScheduleRow
-
-
-def _inline_schedule(table: Table, folder: Path) -> Table:
-    if not isinstance(table.get("schedule"), str):
-        return table
-    path = folder / table["schedule"]
-    required = [name for name, field in ScheduleRow.model_fields.items() if field.is_required()]
-    optional = [name for name in ScheduleRow.model_fields if name not in required]
-    schedule = []
-    for row in read_table(path, required, optional):
-        cells = {
-            name: text.lower() if name == "polarity" else row.number(name) for name, text in row.cells.items()
-        }
-        schedule.append(validated(ScheduleRow, cells, row.place).model_dump())
-    if not schedule:
-        raise InputError(f"{path}: no rows under the heading; add one for each step")
-    return {**table, "schedule": schedule}
+from emdaq_dsp.mmr.settings import MmrSettings
 
 
 def _procedure(plan: SystemPlan) -> Procedure:
@@ -37,5 +18,15 @@ def _procedure(plan: SystemPlan) -> Procedure:
 
 
 METHOD = Method(
-    "mmr", MmrSettings, MmrProcessor, _procedure, (MmrReading, MmrDifference, MmrProgress), _inline_schedule
+    name="mmr",
+    settings_model=MmrSettings,
+    processor=MmrProcessor,
+    outputs=(MmrReading, MmrDifference, MmrProgress),
+    procedure=_procedure,
+    folder=Path(__file__).parent,
+    scene="emdaq_simulators.scenes.mmr:build",
+    extras=Extras(
+        inline_files=inline_schedule,
+        default_template=True,
+    ),
 )

@@ -64,7 +64,8 @@ class MmrSurvey:
                 find_run(system.data_dir, settings.baseline)
         except InputError as error:
             raise system.error("procedure", str(error)) from None
-        if unwired := {n for reading in self.plan for n in (reading.a, reading.b) if n not in system.wiring}:
+        used = {electrode for reading in self.plan for electrode in (reading.a, reading.b)}
+        if unwired := {n for n in used for terminal in "ab" if not system.wiring.reaches(terminal, n)}:
             raise system.error(
                 "wiring", f"the plan uses electrode {min(unwired)}, which is not wired; add it"
             )
@@ -73,20 +74,20 @@ class MmrSurvey:
         if self.settings.baseline:
             name, readings = await asyncio.to_thread(self._read_baseline, self.settings.baseline)
             run.mark(lambda index: events.baseline_event(index, name, readings))
-        done = run.resumes.done if run.resumes else 0
+        done = run.control.resumes.done if run.control.resumes else 0
         self._show_progress(run, done)
-        run.repeats_later = True
+        run.control.repeats_later = True
         sensor_depth_m: float | None = None
-        while done < len(self.plan) or run.to_repeat:
-            repeat = bool(run.to_repeat)
-            reading = self.plan[run.to_repeat[0] if repeat else done]
+        while done < len(self.plan) or run.control.to_repeat:
+            repeat = bool(run.control.to_repeat)
+            reading = self.plan[run.control.to_repeat[0] if repeat else done]
             wanted_m = reading.setup.sensor_depth_m
             if wanted_m != sensor_depth_m:
                 # After a withdrawn prompt the sensor may be anywhere, so the crew is asked afresh.
                 sensor_depth_m = wanted_m if await _ask_to_move(run, sensor_depth_m, wanted_m) else None
                 continue
             if repeat:
-                run.to_repeat.pop(0)
+                run.control.to_repeat.pop(0)
             await self._take(run, reading, repeat=repeat)
             done += not repeat
             self._show_progress(run, done)
@@ -109,7 +110,7 @@ class MmrSurvey:
 
     async def _take(self, run: Run, reading: PlannedReading, *, repeat: bool) -> None:
         for attempt in range(1 + self.settings.repeats):
-            await run.whole(functools.partial(self._stack, run, reading))
+            await run.pausable(functools.partial(self._stack, run, reading))
             with run.collect(MmrReading) as closed:
                 run.mark(functools.partial(events.close_event, repeat=repeat or attempt > 0))
                 results = [await closed.get() for _ in self._method.sensors]
@@ -144,7 +145,8 @@ class MmrSurvey:
 
     async def _step(self, run: Run, reading: PlannedReading, polarity: events.Polarity) -> MmrProgress:
         settings = self.settings
-        await run.gate.connect(*((reading.a, reading.b) if polarity == "normal" else (reading.b, reading.a)))
+        a, b = (reading.a, reading.b) if polarity == "normal" else (reading.b, reading.a)
+        await run.connect(a=a, b=b)
         length = run.samples_in(settings.signal_s)
         planned_s, method = settings.settle_s + settings.signal_s, self._method
         shunts = [method.channels[name] for name in SHUNT_CHANNELS if name in method.channels]

@@ -45,7 +45,7 @@ function gridPanel(readings, measuring) {
   return { id: "grid", title: "Readings", traces, x: axis("Depth of electrode A (m)"), y: DEPTH, layout };
 }
 
-export function mmrView(survey, { choice, running }) {
+export default function view(survey, { choice, running }) {
   const readings = survey.all("mmr.reading");
   const stack = running && survey.isFresh("stack", 30) && survey.previews.stack;
   const progress = stack && known(stack.worst_error_nt_per_a) && fact(`Error ${figure(stack.worst_error_nt_per_a, 2)} nT/A`);

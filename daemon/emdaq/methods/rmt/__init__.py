@@ -2,47 +2,24 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
 
-from emdaq.formats.toml import Table, validated
-from emdaq.methods.rmt.calibration import read_calibration
-from emdaq.methods.rmt.catalogue import built_in_catalogue, read_catalogue
+from emdaq.methods.rmt import edi
+from emdaq.methods.rmt.edi_writer import lack_of_tensor, write_edi
+from emdaq.methods.rmt.metronix_run import is_metronix
+from emdaq.methods.rmt.metronix_settings import MetronixRecording
 from emdaq.methods.rmt.procedure import RmtSurvey
+from emdaq.methods.rmt.rows import filter_rows, sounding_rows
+from emdaq.methods.rmt.settings_files import inline_files
+from emdaq.protocol.views import View
+from emdaq.survey import Method, Procedure, SystemPlan
+from emdaq.survey.files import Reader, RecordingFormat, Writer
 from emdaq.survey.listen import Listen
-from emdaq.survey.method import Method
-from emdaq.survey.plan import Procedure, SystemPlan
-from emdaq_dsp.bounds import Text
+from emdaq.survey.method import Extras
+from emdaq_dsp.rmt.inversion import RmtAdapter
 from emdaq_dsp.rmt.processor import RmtProcessor
 from emdaq_dsp.rmt.profile import VlfFilters
 from emdaq_dsp.rmt.results import RmtSounding, RmtStack
 from emdaq_dsp.rmt.settings import RmtSettings
-from emdaq_dsp.settings import Settings
-
-
-class _CalibrationFile(Settings):
-    file: Text
-    chopper: Literal["on", "off"] | None = None
-
-
-def _inline_files(table: Table, folder: Path) -> Table:
-    table = dict(table)
-    if isinstance(table.get("catalogue"), str):
-        table["catalogue"] = read_catalogue(folder / table["catalogue"])
-    elif "catalogue" not in table and table.get("source") != "broadband":
-        table["catalogue"] = built_in_catalogue()
-    if isinstance(table.get("channels"), dict):
-        table["channels"] = {name: _calibrated(name, own, folder) for name, own in table["channels"].items()}
-    return table
-
-
-def _calibrated(name: str, channel: Any, folder: Path) -> Any:
-    given = channel.get("calibration") if isinstance(channel, dict) else None
-    given = {"file": given} if isinstance(given, str) else given
-    if not isinstance(given, dict) or not given.keys() & {"file", "chopper"}:
-        return channel
-    named = validated(_CalibrationFile, given, f"channels.{name}", "calibration")
-    magnetic = not name.startswith("e")
-    return channel | {"calibration": read_calibration(folder / named.file, magnetic, named.chopper)}
 
 
 def _procedure(plan: SystemPlan) -> Procedure:
@@ -50,11 +27,21 @@ def _procedure(plan: SystemPlan) -> Procedure:
 
 
 METHOD = Method(
-    "rmt",
-    RmtSettings,
-    RmtProcessor,
-    _procedure,
-    (RmtSounding, VlfFilters, RmtStack),
-    _inline_files,
-    partial(RmtProcessor, previews=False),
+    name="rmt",
+    settings_model=RmtSettings,
+    processor=RmtProcessor,
+    outputs=(RmtSounding, VlfFilters, RmtStack),
+    procedure=_procedure,
+    folder=Path(__file__).parent,
+    scene="emdaq_simulators.scenes.rmt:build",
+    extras=Extras(
+        inline_files=inline_files,
+        processor_without_previews=partial(RmtProcessor, previews=False),
+        readers=(Reader("EDI", edi.MARK, edi.read_edi, takes_settings=False),),
+        recordings=(RecordingFormat(is_metronix, MetronixRecording),),
+        writers={"edi": Writer(write_edi, RmtSounding, file_each=True, lack=lack_of_tensor)},
+        rows={RmtSounding: sounding_rows, VlfFilters: filter_rows},
+        inversion=RmtAdapter(),
+        view=View(large=("rmt.sounding", "rmt.filters"), sites=True, marks=True),
+    ),
 )

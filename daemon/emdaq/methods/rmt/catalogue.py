@@ -1,6 +1,5 @@
 """A list of radio stations, in CSV."""
 
-from importlib import resources
 from pathlib import Path
 
 from emdaq.formats.tables import read_table
@@ -31,5 +30,4 @@ def read_catalogue(path: Path) -> list[Table]:
 
 
 def built_in_catalogue() -> list[Table]:
-    with resources.as_file(resources.files("emdaq") / "templates" / "rmt-transmitters.csv") as path:
-        return read_catalogue(path)
+    return read_catalogue(Path(__file__).with_name("rmt-transmitters.csv"))

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from emdaq import __version__
+from emdaq.formats.rows import sounding_name
 from emdaq.methods.rmt.edi_syntax import EMPTY, OHM_PER_FIELD_UNIT
-from emdaq.offline.export.rows import sounding_name
 from emdaq_dsp.messages import Result
 from emdaq_dsp.rmt.results import RmtSounding
 
@@ -39,7 +39,7 @@ def _plain(text: str) -> str:
 
 
 def _head(sounding: RmtSounding) -> Iterator[str]:
-    name = _plain(sounding_name(sounding)) or _plain(sounding.id)
+    name = _plain(sounding_name(sounding.site, sounding.id, sounding.flags)) or _plain(sounding.id)
     # Decimal degrees, as some readers lose the sign of -0:30:00.
     place = {"LAT": sounding.latitude_deg, "LONG": sounding.longitude_deg, "ELEV": sounding.elevation_m}
     known = [

@@ -21,6 +21,13 @@ _TENSOR = ("ex", "ey", "hx", "hy")
 _FOLDERS_UP = 4
 
 
+class MetronixRecording(MetronixRun):
+    """A Metronix run, which is processed as RMT unless the settings name another method."""
+
+    def settings(self, own: Table) -> Table:
+        return rmt_table(self, own) if own.get("method", "rmt") == "rmt" else own
+
+
 def rmt_table(run: MetronixRun, own: Table) -> Table:
     """The user's `own` keys count over the files'. What neither gives is asked for in one message."""
     source = own.get("source", "radio" if run.rate_hz >= RADIO_RATE_HZ else "broadband")

@@ -86,7 +86,7 @@ class _Soundings:
         self._automatic = gains.adjustable and fixed.keys() != gains.lowest().keys()
 
     async def take(self, site: str, repeat: bool) -> None:
-        await self._run.whole(functools.partial(self._sound, site, repeat))
+        await self._run.pausable(functools.partial(self._sound, site, repeat))
         for note in (await self._results.get()).notes:
             self._run.warn(f"site {site}: {note}")
 

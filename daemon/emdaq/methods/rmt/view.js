@@ -124,7 +124,7 @@ function fraserPanel(filters, soundings) {
   return traces.some((t) => t.y.some(known)) && { id: "fraser", title: "Fraser filter of VLF-Z", traces, x, y };
 }
 
-export function rmtView(survey, { choice, running }) {
+export default function view(survey, { choice, running }) {
   const soundings = survey.all("rmt.sounding");
   const { sounding, name, following, choices } = chooseSite(soundings, choice);
   const stack = following && survey.previews.stack;

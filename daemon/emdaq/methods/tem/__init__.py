@@ -1,69 +1,36 @@
 """Transient electromagnetics."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from emdaq.formats.toml import Table, overlaid
-from emdaq.methods.tem.gex import gex_settings
+from emdaq.methods.tem import temfast, usf, zonge
+from emdaq.methods.tem.file_results import finished_soundings
+from emdaq.methods.tem.file_sounding import FileSounding
 from emdaq.methods.tem.procedure import TemSurvey
-from emdaq.methods.tem.waveform import with_linear_ramp
+from emdaq.methods.tem.rows import sounding_rows
+from emdaq.methods.tem.settings_files import inline_gex, segments_of_preset
+from emdaq.methods.tem.usf_writer import write_usf
+from emdaq.protocol.views import View
+from emdaq.survey import Method, Procedure, SystemPlan
+from emdaq.survey.files import Reader, Writer
 from emdaq.survey.listen import Listen
-from emdaq.survey.method import Method
-from emdaq.survey.plan import Procedure, SystemPlan
-from emdaq_dsp.tem.previews import TemStack
+from emdaq.survey.method import Extras
+from emdaq_dsp.tem.feedback import TemStack
+from emdaq_dsp.tem.inversion import TemAdapter
 from emdaq_dsp.tem.processor import TemProcessor
 from emdaq_dsp.tem.results import TemSounding
-from emdaq_dsp.tem.settings import Pulse, TemSettings
+from emdaq_dsp.tem.settings import TemSettings
 
-_LOOP_KEYS = ("loop_side_m", "loop_corners_m")
-
-
-def _inline_gex(table: Table, folder: Path) -> Table:
-    """A segment's own keys come first, then those for all segments, then the file's."""
-    own = _with_one_loop(table)
-    if not isinstance(own.get("gex"), str):
-        return own
-    described = _with_one_loop(gex_settings(folder / own.pop("gex")))
-    shared = _picked(own.get("transmitter"), Pulse.model_fields) | _picked(own, ["gates"])
-    shared |= _picked(own.get("receiver"), ["lowpass_hz"])
-    merged = overlaid(described, own)
-    merged.pop("gates", None)  # each segment gets them
-    by_name = {segment["name"]: segment for segment in described["segments"]}
-    given = own.get("segments", [{"name": name} for name in by_name])
-    if isinstance(given, list) and all(isinstance(segment, dict) for segment in given):
-        merged["segments"] = [_changed(by_name.get(str(s.get("name")), {}), shared | s) for s in given]
-    return merged
+_REFUSALS = {
+    r"\A\${8}": "this is a binary TEM-FAST file; save it as text with the instrument's software",
+    r"^\s*\[General\]": 'a .gex file holds no data; name it in a settings file, as gex = "FILE"',
+    r"^\$ (Survey\.Array|ZPLOT)": "this Zonge file holds no decays; give the .AVG file of the same name",
+}
 
 
-def _with_one_loop(table: Table) -> Table:
-    """A loop that is given one way replaces a preset's or a file's that is given the other way."""
-    if loop := _picked(table.get("transmitter"), _LOOP_KEYS):
-        return overlaid(table, {"transmitter": dict.fromkeys(_LOOP_KEYS) | loop})
-    return dict(table)
-
-
-def _picked(table: object, keys: Iterable[str]) -> Table:
-    """Whatever is no table is left for validation to refuse."""
-    return {key: table[key] for key in keys if key in table} if isinstance(table, dict) else {}
-
-
-def _changed(described: Table, own: Table) -> Table:
-    segment = described | own
-    if not described:
-        return segment
-    if isinstance(gates := own.get("gates"), dict) and gates.keys() <= {"taper"}:
-        segment["gates"] = described["gates"] | gates
-    if "waveform" not in own and isinstance(ramp_s := own.get("ramp_off_s"), float) and ramp_s > 0:
-        segment["waveform"] = with_linear_ramp(described["waveform"], ramp_s)
-    return segment
-
-
-def _segments_of_preset(own: Table, preset: Table) -> Table:
-    """Loop and wiring stay the station file's."""
-    if not (own.get("segments") and preset.get("segments")):
-        return {}
-    shared = _picked(preset.get("transmitter"), Pulse.model_fields)
-    return {"segments": [shared | segment for segment in preset["segments"]]}
+def _reader(name: str, mark: re.Pattern[str], read: Callable[[Path], Iterator[FileSounding]]) -> Reader:
+    return Reader(name, mark, lambda path, settings_file: finished_soundings(read(path), settings_file))
 
 
 def _procedure(plan: SystemPlan) -> Procedure:
@@ -71,11 +38,25 @@ def _procedure(plan: SystemPlan) -> Procedure:
 
 
 METHOD = Method(
-    "tem",
-    TemSettings,
-    TemProcessor,
-    _procedure,
-    (TemSounding, TemStack),
-    _inline_gex,
-    chosen_at_start=_segments_of_preset,
+    name="tem",
+    settings_model=TemSettings,
+    processor=TemProcessor,
+    outputs=(TemSounding, TemStack),
+    procedure=_procedure,
+    folder=Path(__file__).parent,
+    scene="emdaq_simulators.scenes.tem:build",
+    extras=Extras(
+        inline_files=inline_gex,
+        chosen_at_start=segments_of_preset,
+        readers=(
+            _reader("USF", usf.MARK, usf.read_usf),
+            _reader("Zonge AVG", zonge.MARK, zonge.read_zonge),
+            _reader("TEM-FAST text", temfast.MARK, temfast.read_temfast),
+        ),
+        refusals=_REFUSALS,
+        writers={"usf": Writer(write_usf, TemSounding)},
+        rows={TemSounding: sounding_rows},
+        inversion=TemAdapter(),
+        view=View(large=("tem.sounding",), sites=True, marks=True),
+    ),
 )

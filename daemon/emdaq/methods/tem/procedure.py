@@ -18,7 +18,7 @@ from emdaq.survey.sites import SiteSettings, visit_sites
 from emdaq_dsp.bounds import Count
 from emdaq_dsp.tem import events
 from emdaq_dsp.tem.events import Purpose
-from emdaq_dsp.tem.previews import TemStack
+from emdaq_dsp.tem.feedback import TemStack
 from emdaq_dsp.tem.results import TemSounding
 from emdaq_dsp.tem.settings import SegmentPlan, TemSettings
 
@@ -94,9 +94,9 @@ class _Soundings:
         for cycle in range(self._settings.cycles):
             for name, plan in self._plans.items():
                 if afresh and cycle == 0:
-                    await run.whole(functools.partial(self._prepare, plan))
+                    await run.pausable(functools.partial(self._prepare, plan))
                 if name not in self._reached_target:
-                    await run.whole(functools.partial(self._stack, plan, "signal", plan.settings.stacks))
+                    await run.pausable(functools.partial(self._stack, plan, "signal", plan.settings.stacks))
         with run.collect(TemSounding) as soundings:
             run.mark(lambda index: events.close_event(index, site, repeat))
             if not self._settings.continuous:

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from emdaq import __version__
-from emdaq.offline.export.rows import sounding_name
+from emdaq.formats.rows import sounding_name
 from emdaq_dsp.messages import Result
 from emdaq_dsp.tem.results import Component, TemSounding
 from emdaq_dsp.tem.sounding import UNUSABLE
@@ -62,7 +62,7 @@ def _sounding(sounding: TemSounding, number: int) -> Iterator[str]:
     ]
     keys: dict[str, Any] = {
         "ARRAY": "COINCIDENT LOOP TEM" if geometry.coincident else "FIXED LOOP TEM",
-        "SOUNDING_NAME": sounding_name(sounding),
+        "SOUNDING_NAME": sounding_name(sounding.site, sounding.id, sounding.flags),
         "SOUNDING_NUMBER": number,
         **{key: stated.get(key) for key in _KEPT},
         "LOCATION": stated.get("LOCATION"),

@@ -69,7 +69,7 @@ function stackPanel(survey, sounding) {
 
 const usableCount = (s) => `${s.time_s.filter((_, gate) => usable(s, gate)).length} of ${s.time_s.length}`;
 
-export function temView(survey, { choice, running }) {
+export default function view(survey, { choice, running }) {
   const soundings = survey.all("tem.sounding");
   const { sounding, name, following, choices } = chooseSite(soundings, choice);
   const stack = running && following && survey.previews.stack && stackPanel(survey, sounding);

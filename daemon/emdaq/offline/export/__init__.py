@@ -1,52 +1,37 @@
-"""`emdaq export`: results as files for other programs. A new format is a row of FORMATS."""
+"""`emdaq export`: results as files for other programs."""
 
 import logging
 import os
 import secrets
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TextIO
 
-from emdaq.methods.hem.xyz_writer import write_xyz
-from emdaq.methods.rmt.edi_writer import lack_of_tensor, write_edi
-from emdaq.methods.rmt.metronix_run import is_metronix
-from emdaq.methods.tem.usf_writer import write_usf
 from emdaq.offline.current_results import current_results
 from emdaq.offline.export.csv_table import lack_of_row, write_csv
 from emdaq.offline.export.geojson import lack_of_position, write_geojson
 from emdaq.offline.inversion.campaign import invert_inputs
-from emdaq.offline.processing import Report, process
+from emdaq.offline.processing import process
+from emdaq.offline.readers import holds_runs
+from emdaq.survey.files import Report, Writer
+from emdaq.survey.registry import all_methods
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.hem.results import HemSample
 from emdaq_dsp.inversion.results import Model
 from emdaq_dsp.messages import Result
-from emdaq_dsp.rmt.results import RmtSounding
 from emdaq_dsp.settings import suggestion
-from emdaq_dsp.tem.results import TemSounding
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Format:
-    write: Callable[[Iterable[Result], TextIO], None]
-    holds: type[Result] = Result
-    encoding: str = "utf-8"
-    file_each: bool = False
-    lack: Callable[[Any], str | None] = lambda result: None
-    """Describes a result of the right type that the format cannot hold."""
-
-
-FORMATS = {
-    "csv": Format(write_csv, encoding="utf-8-sig", lack=lack_of_row),  # without the mark, Excel garbles names
-    "edi": Format(write_edi, RmtSounding, file_each=True, lack=lack_of_tensor),
-    "geojson": Format(write_geojson, lack=lack_of_position),
-    "usf": Format(write_usf, TemSounding),
-    "xyz": Format(write_xyz, HemSample),
-}
-"""By name, which is also the suffix."""
+def writers() -> dict[str, Writer]:
+    """By the name of the format, which is also its suffix."""
+    own = {name: writer for method in all_methods() for name, writer in method.extras.writers.items()}
+    return own | {
+        "csv": Writer(
+            write_csv, encoding="utf-8-sig", lack=lack_of_row
+        ),  # without the mark, Excel garbles names
+        "geojson": Writer(write_geojson, lack=lack_of_position),
+    }
 
 
 def export(
@@ -60,10 +45,10 @@ def export(
 ) -> tuple[int, list[Path]]:
     """Write everything or nothing. Returns how many results were written, and to which files."""
     name = (name or output.suffix.lstrip(".")).lower()
-    if name not in FORMATS:
+    if name not in (formats := writers()):
         cause = f"'{name}' is not a format" if name else "the name has no suffix"
-        raise InputError(f"{output}: {cause}; set --format, {suggestion(name, FORMATS)}")
-    chosen = FORMATS[name]
+        raise InputError(f"{output}: {cause}; set --format, {suggestion(name, formats)}")
+    chosen = formats[name]
     require_free(output, path, overwrite)
     results = _results(path, settings_file, models, report)
     written: Counter[str] = Counter()
@@ -114,7 +99,7 @@ def export(
 
 def _results(path: Path, settings_file: Path | None, models: bool, report: Report) -> Iterator[Result]:
     """Models and soundings never share a file: other programs would take a layer for a sample."""
-    if path.is_dir() and settings_file is None and not is_metronix(path):
+    if holds_runs(path) and settings_file is None:
         count = 0
         for result in current_results(path, report):
             if isinstance(result, Model) == models:

@@ -3,21 +3,20 @@
 from collections.abc import Iterable
 from typing import Any, TextIO
 
-from emdaq.offline.export.rows import is_missing, spooled
-from emdaq_dsp.hem.results import HemCalibration, HemLine, HemZero
+from emdaq.formats.rows import is_missing, spooled
+from emdaq.offline.export.rows import rows_of
 from emdaq_dsp.messages import Result
-from emdaq_dsp.notes import Note
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def lack_of_row(result: Result) -> str | None:
     """Among the measurements, other programs would take these for measurements too."""
-    return result.type if isinstance(result, HemCalibration | HemLine | HemZero | Note) else None
+    return None if result.IN_TABLES else result.type
 
 
 def write_csv(results: Iterable[Result], file: TextIO) -> None:
-    with spooled(results) as (columns, rows):
+    with spooled(row for result in results for row in rows_of(result)) as (columns, rows):
         file.write(",".join(columns) + "\r\n")
         for row in rows:
             file.write(",".join(_cell(row.get(column)) for column in columns) + "\r\n")

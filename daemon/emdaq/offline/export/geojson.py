@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterable
 from typing import Any, TextIO
 
+from emdaq.formats.rows import Row, is_missing
 from emdaq.offline.export.csv_table import lack_of_row
-from emdaq.offline.export.rows import Row, is_missing, rows_of
+from emdaq.offline.export.rows import rows_of
 from emdaq_dsp.messages import Result
 
 

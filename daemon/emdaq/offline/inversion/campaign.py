@@ -4,24 +4,25 @@ import itertools
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from emdaq.offline.inversion.inputs import Input, inputs_and_settings, soundings_of
 from emdaq.offline.inversion.pairing import paired
 from emdaq.offline.inversion.pools import in_order
-from emdaq.offline.processing import Report
+from emdaq.survey.files import Report
+from emdaq.survey.registry import all_adapters
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.hem.results import HemSample
-from emdaq_dsp.inversion.data import Sounding
+from emdaq_dsp.inversion.adapter import Adapters
 from emdaq_dsp.inversion.models import invert
 from emdaq_dsp.inversion.results import Model
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.inversion.solution import Site
+from emdaq_dsp.messages import Result
 
 log = logging.getLogger(__name__)
 
-HEM_JOB, GROUND_JOB = 256, 4
+DENSE_JOB, SINGLE_JOB = 256, 4
 LINE_JOB = 1000
 MARGIN = 50
 """Soundings on either side that are inverted with a stretch of a long line, so that it has no seams."""
@@ -29,15 +30,17 @@ MOST_IN_AN_AREA = 50_000
 _ADVICE = {
     "poor_fit": "fit their data poorly",
     "no_data": "have no layers, for lack of usable data",
-    "no_ramp": "lack the turn-off ramp; supply ramp_off_s under [transmitter] with --settings",
 }
 
 
 @dataclass(frozen=True)
 class Job:
+    """What a worker process gets."""
+
     sites: list[Site]
     settings: InversionSettings
     wanted: slice
+    adapters: Adapters = field(default_factory=all_adapters)
 
 
 def invert_inputs(
@@ -47,9 +50,13 @@ def invert_inputs(
     report: Report = lambda done, total: None,
 ) -> Iterator[Model]:
     inputs, settings = inputs_and_settings(paths, settings_files)
-    reading = _Reading(inputs)
+    reading, adapters = _Reading(inputs), all_adapters()
     soundings = reading.soundings()
-    sites = paired(soundings, settings.pair_within_m) if settings.joint else ((one,) for one in soundings)
+    sites = (
+        paired(soundings, settings.pair_within_m, adapters)
+        if settings.joint
+        else ((one,) for one in soundings)
+    )
     count = done = 0
     flags: Counter[str] = Counter()
     for models in in_order(_work, _jobs(sites, settings), scheduler):
@@ -58,7 +65,9 @@ def invert_inputs(
         done += sum(len(model.sources) for model in models)
         flags.update(flag for model in models for flag in model.flags)
         report(done, reading.expected)
-    for flag, advice in _ADVICE.items():
+    for flag, advice in (
+        _ADVICE | {flag: text for each in adapters.values() for flag, text in each.advice}
+    ).items():
         if flags[flag]:
             log.warning("%d of %d model(s) %s (flag %s)", flags[flag], count, advice, flag)
 
@@ -75,7 +84,7 @@ class _Reading:
     def expected(self) -> int:
         return round(self._count * len(self._inputs) / (self._finished + self._share or 0.5))
 
-    def soundings(self) -> Iterator[Sounding]:
+    def soundings(self) -> Iterator[Result]:
         for number, source in enumerate(self._inputs, 1):
             for sounding in soundings_of(source, f"{number}:" * (len(self._inputs) > 1), self._note):
                 self._count += 1
@@ -87,7 +96,7 @@ class _Reading:
 
 
 def _work(job: Job) -> list[Model]:
-    return invert(job.sites, job.settings)[job.wanted]
+    return invert(job.sites, job.settings, job.adapters)[job.wanted]
 
 
 def _jobs(sites: Iterable[Site], settings: InversionSettings) -> Iterator[Job]:
@@ -100,17 +109,18 @@ def _jobs(sites: Iterable[Site], settings: InversionSettings) -> Iterator[Job]:
             )
         yield Job(area, settings, slice(None))
     elif settings.constraint == "none":
-        for airborne, group in itertools.groupby(sites, lambda site: isinstance(site[0], HemSample)):
-            yield from _stretches(group, HEM_JOB if airborne else GROUND_JOB, 0, settings)
+        adapters = all_adapters()
+        for dense, group in itertools.groupby(sites, lambda site: adapters[site[0].type].dense):
+            yield from _stretches(group, DENSE_JOB if dense else SINGLE_JOB, 0, settings)
     else:
         for _, line in itertools.groupby(sites, _line_of):
             yield from _stretches(line, LINE_JOB, MARGIN, settings)
 
 
 def _line_of(site: Site) -> object:
-    """Ground soundings name no line: those of one run are one, and so are those of all files."""
+    """Of soundings that name no line, those of one run are one, and so are those of all files."""
     last = site[-1]
-    return (last.run, last.flight, last.line) if isinstance(last, HemSample) else last.run
+    return last.run, getattr(last, "flight", None), getattr(last, "line", None)
 
 
 def _stretches(sites: Iterator[Site], length: int, margin: int, settings: InversionSettings) -> Iterator[Job]:

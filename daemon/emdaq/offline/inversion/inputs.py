@@ -4,19 +4,21 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from emdaq.formats.toml import INVERSION, Table, overlaid, read_settings, read_toml, validated
-from emdaq.methods.rmt.metronix_run import is_metronix
+from emdaq.formats.toml import INVERSION, Table, overlaid, read_settings, read_toml
 from emdaq.offline.current_results import current_results
-from emdaq.offline.processing import Report, process
-from emdaq.offline.readers import reader_of
+from emdaq.offline.processing import process
+from emdaq.offline.readers import holds_runs, reader_of
+from emdaq.survey.files import Report
+from emdaq.survey.registry import all_adapters, inversion_settings, joint_methods
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.inversion.data import Sounding
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.messages import Result
 
 
 @dataclass(frozen=True)
 class Input:
+    """A file or folder to invert."""
+
     path: Path
     settings_file: Path | None
     """None where the file has nothing to say of how to process this input."""
@@ -38,42 +40,40 @@ def inputs_and_settings(
         table = overlaid(table, read_toml(file).get(INVERSION, {}))
     if len(paths) > 1:
         table.setdefault("joint", True)
-    settings = validated(InversionSettings, table, " and ".join(map(str, files)), INVERSION)
+    settings = inversion_settings(table, " and ".join(map(str, files)), INVERSION)
     if settings.calibrate and not settings.joint:
         raise InputError(
             f"{files[-1]}: inversion.calibrate: only a second method can fix a calibration factor; "
-            "give an RMT and a TEM input, or set joint = true"
+            f"give inputs of {' and '.join(joint_methods()).upper()}, or set joint = true"
         )
     if len(processing) == len(paths):
         return list(map(Input, paths, processing)), settings
-    return [Input(path, None if _is_edi(path) else processing[0]) for path in paths], settings
+    return [Input(path, processing[0] if _takes_settings(path) else None) for path in paths], settings
 
 
-def _is_edi(path: Path) -> bool:
-    reader = reader_of(path) if path.is_file() and not is_metronix(path) else None
-    return reader is not None and reader.name == "EDI"
+def _takes_settings(path: Path) -> bool:
+    reader = reader_of(path) if path.is_file() else None
+    return reader is None or reader.takes_settings
 
 
-def soundings_of(source: Input, prefix: str, report: Report) -> Iterator[Sounding]:
+def soundings_of(source: Input, prefix: str, report: Report) -> Iterator[Result]:
     """`prefix` keeps apart the ids of files, which each count from 1."""
-    count = 0
+    count, adapters = 0, all_adapters()
     for result in _results(source, report):
-        if isinstance(result, Sounding):
+        if result.type in adapters:
             count += 1
             yield (
                 result.model_copy(update={"id": prefix + result.id}) if prefix and not result.run else result
             )
     if not count:
-        raise InputError(
-            f"{source.path}: it gives no TEM, RMT or HEM sounding, so there is nothing to invert"
-        )
+        raise InputError(f"{source.path}: it gives no {' or '.join(adapters)}, so there is nothing to invert")
 
 
 def _results(source: Input, report: Report) -> Iterator[Result]:
     path = source.path
-    if path.is_dir() and source.settings_file is None and not is_metronix(path):
+    if holds_runs(path) and source.settings_file is None:
         yield from current_results(path, report)
-    elif path.is_file() and not is_metronix(path) and reader_of(path):
+    elif path.is_file() and reader_of(path):
         results = list(process(path, source.settings_file))  # its reader holds the whole file anyway
         for done, result in enumerate(results, 1):
             report(done, len(results))

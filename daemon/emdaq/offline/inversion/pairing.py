@@ -1,4 +1,4 @@
-"""Finds the RMT and the TEM sounding of each site."""
+"""Finds the soundings that different methods made at one site."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -6,61 +6,68 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from emdaq_dsp.hem.results import HemSample
-from emdaq_dsp.inversion.data import Sounding
+from emdaq_dsp.inversion.adapter import Adapters
 from emdaq_dsp.inversion.neighbours import points_m
 from emdaq_dsp.inversion.solution import Site
-from emdaq_dsp.rmt.results import RmtSounding
-from emdaq_dsp.tem.results import TemSounding
+from emdaq_dsp.messages import Result
 
 log = logging.getLogger(__name__)
 
 
-def paired(soundings: Iterable[Sounding], within_m: float) -> Iterator[Site]:
-    """HEM samples pass at once. The rest follow in order, a pair in the place of its TEM sounding."""
-    ground: list[TemSounding | RmtSounding] = []
+def paired(soundings: Iterable[Result], within_m: float, adapters: Adapters) -> Iterator[Site]:
+    """Dense soundings pass at once. The rest follow in order, each site in the place of its deepest."""
+    ground: list[Result] = []
     for sounding in soundings:
-        if isinstance(sounding, HemSample):
+        if adapters[sounding.type].dense:
             yield (sounding,)
         else:
             ground.append(sounding)
-    tem = [at for at, sounding in enumerate(ground) if isinstance(sounding, TemSounding)]
-    rmt = [at for at, sounding in enumerate(ground) if isinstance(sounding, RmtSounding)]
-    partners: dict[int, int] = {}
-    taken: set[int] = set()
-    candidates = _candidates(ground, tem, rmt, within_m) if tem and rmt else ()
-    # A sounding that was cut off is measured anew, under the same name.
-    for first, second in sorted(
-        candidates, key=lambda pair: sum("incomplete" in ground[at].flags for at in pair)
-    ):
-        if first not in partners and second not in taken:
-            partners[first] = second
-            taken.add(second)
-    if tem and rmt and (alone := len(ground) - 2 * len(partners)):
+    types = sorted({sounding.type for sounding in ground}, key=lambda kind: (adapters[kind].depth_rank, kind))
+    groups = [[at for at, sounding in enumerate(ground) if sounding.type == kind] for kind in types]
+    partners: dict[int, list[int]] = {}
+    for shallower in groups[:-1]:
+        for first, second in _pairs(ground, groups[-1], shallower, within_m).items():
+            partners.setdefault(first, []).append(second)
+    taken = {at for others in partners.values() for at in others}
+    if len(groups) > 1 and (alone := len(ground) - len(partners) - len(taken)):
         log.warning(
             "%d sounding(s) share no site, nor a position within %g m: inverted alone", alone, within_m
         )
     for at, sounding in enumerate(ground):
         if at not in taken:
-            yield (ground[partners[at]], sounding) if at in partners else (sounding,)
+            yield (*(ground[other] for other in partners.get(at, ())), sounding)
+
+
+def _pairs(ground: list[Result], deep: list[int], shallow: list[int], within_m: float) -> dict[int, int]:
+    def cut_off(pair: tuple[int, int]) -> int:
+        """A sounding that was cut off is measured anew, under the same name."""
+        return sum("incomplete" in getattr(ground[at], "flags", ()) for at in pair)
+
+    pairs: dict[int, int] = {}
+    taken: set[int] = set()
+    for first, second in sorted(_candidates(ground, deep, shallow, within_m), key=cut_off):
+        if first not in pairs and second not in taken:
+            pairs[first] = second
+            taken.add(second)
+    return pairs
 
 
 def _candidates(
-    ground: list[TemSounding | RmtSounding], tem: list[int], rmt: list[int], within_m: float
+    ground: list[Result], deep: list[int], shallow: list[int], within_m: float
 ) -> Iterator[tuple[int, int]]:
     """By name, unless positions say otherwise; then the nearest first."""
-    points = points_m(ground)
+    points, sites = points_m(ground), [getattr(sounding, "site", None) for sounding in ground]
     placed = np.isfinite(points[:, 0])
     by_site: dict[str | None, list[int]] = {}
-    for at in rmt:
-        by_site.setdefault(ground[at].site, []).append(at)
-    for first in (at for at in tem if ground[at].site):
-        for second in by_site.get(ground[first].site, []):
+    for at in shallow:
+        by_site.setdefault(sites[at], []).append(at)
+    for first in (at for at in deep if sites[at]):
+        for second in by_site.get(sites[first], []):
             if not np.linalg.norm(points[first] - points[second]) > within_m:
                 yield first, second
-    firsts, seconds = ([at for at in group if placed[at]] for group in (tem, rmt))
+    firsts, seconds = ([at for at in group if placed[at]] for group in (deep, shallow))
     if firsts and seconds:
         near = KDTree(points[firsts]).sparse_distance_matrix(KDTree(points[seconds]), within_m, 2, "ndarray")
         yield from ((firsts[i], seconds[j]) for i, j, _ in np.sort(near, order="v"))
-    elif len(ground) == 2 and not all(sounding.site for sounding in ground):
-        yield tem[0], rmt[0]  # given together, and nothing says that they are apart
+    elif len(ground) == 2 and not all(sites):
+        yield deep[0], shallow[0]  # given together, and nothing says that they are apart

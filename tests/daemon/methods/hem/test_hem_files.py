@@ -196,7 +196,7 @@ def test_a_crash_amid_revisions_leaves_each_sample_once_in_order_and_marked(tmp_
 
 
 def test_memory_does_not_grow_with_the_table(tmp_path, monkeypatch):
-    monkeypatch.setattr("emdaq.offline.processing.TABLE_ROWS", 50)
+    monkeypatch.setattr("emdaq.methods.hem.table_results.TABLE_ROWS", 50)
     peaks = []
     for count in (10, 200, 800):
         rows = (f"{time_s:.1f},30,53,8,{I},{Q}\n" for time_s in np.arange(count) / 10)

@@ -5,7 +5,7 @@ from emdaq.cli import app
 from emdaq.control.station_file import load_station
 from emdaq.methods.rmt.calibration import read_calibration
 from emdaq.methods.rmt.catalogue import built_in_catalogue, read_catalogue
-from emdaq.survey.method import method_named
+from emdaq.survey.registry import method_named
 from emdaq_dsp.errors import InputError
 
 HEAD = "Magnetometer: X#1\nFREQUENCY MAGNITUDE PHASE\nHz V/(nT*Hz) deg\n"

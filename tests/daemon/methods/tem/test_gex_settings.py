@@ -5,7 +5,7 @@ import pytest
 
 from emdaq.control.station_file import load_station
 from emdaq.formats.toml import overlaid
-from emdaq.survey.method import method_named
+from emdaq.survey.registry import method_named
 from tests.daemon.methods.tem import tem_samples
 from tests.rig import Rig
 

@@ -1,13 +1,16 @@
-"""HEM responses of a layered earth, in ppm of the primary field, for many heights and earths at once."""
+"""Responses of pairs of small coils over layers, in ppm of the primary field, for many earths at once."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
+from scipy.special import j0, j1
 
 from emdaq_dsp.earth.layers import Layers, reflection_with_derivatives
-from emdaq_dsp.hem.half_space import bessel_kernel
-from emdaq_dsp.hem.settings import Orientation
 from emdaq_dsp.stream import Complexes, Floats
+
+Orientation = Literal["hcp", "vcp", "vcx"]
+"""Horizontal coplanar, vertical coplanar or vertical coaxial."""
 
 LOWEST_SEPARATIONS = 0.25
 """The least height, in coil separations."""
@@ -15,7 +18,14 @@ LOW_SEPARATIONS = 2.0
 """Below this height the Bessel functions swing within the integral, and it needs closer nodes."""
 
 
-class HemForward:
+def bessel_kernel(geometry: Orientation, argument: Floats) -> Floats:
+    """With the sign that makes conductive ground positive."""
+    coplanar, upright = j0(argument), j1(argument) / argument
+    kernels: dict[str, Floats] = {"hcp": coplanar, "vcp": upright, "vcx": (coplanar - upright) / 2}
+    return kernels[geometry]
+
+
+class CoilPairForward:
     """The trapezoidal rule in log wavenumber, on nodes scaled to each height."""
 
     def __init__(

@@ -2,11 +2,11 @@
 
 from typing import Literal
 
-from emdaq_dsp.messages import Number, Preview
+from emdaq_dsp.messages import Feedback, Number
 from emdaq_dsp.tem.events import Purpose
 
 
-class TemStack(Preview):
+class TemStack(Feedback):
     """The z component of the segment in progress, with its earlier cycles of the same sounding."""
 
     kind: Literal["stack"] = "stack"

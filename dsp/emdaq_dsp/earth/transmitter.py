@@ -1,0 +1,55 @@
+"""A transmitter loop, its receiver, and the pulses that it sends.
+
+Time zero is the end of the turn-off ramp. x and y are from the middle of the loop.
+"""
+
+import numpy as np
+
+from emdaq_dsp.messages import Message
+
+MAX_COINCIDENT_CORNERS = 100
+"""A coincident loop couples each side to every other, so its memory grows with the square of this."""
+
+
+class Geometry(Message):
+    loop_corners_m: tuple[tuple[float, float], ...]
+    """(x, y) of each corner in turn."""
+    loop_height_m: float = 0.0
+    receiver_offset_m: tuple[float, float] = (0.0, 0.0)
+    receiver_height_m: float = 0.0
+    """Above the ground."""
+    coincident: bool = False
+    """The receiver is the loop itself, or a loop laid along it."""
+
+    @property
+    def loop_area_m2(self) -> float:
+        x, y = np.transpose(self.loop_corners_m)
+        return float(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2)
+
+
+def rectangle(x_side_m: float, y_side_m: float) -> tuple[tuple[float, float], ...]:
+    x, y = x_side_m / 2, y_side_m / 2
+    return ((x, y), (-x, y), (-x, -y), (x, -y))
+
+
+class Segment(Message):
+    """One setting of transmitter and receiver, such as a moment."""
+
+    name: str
+    current_a: float | None
+    turns: int = 1
+    ramp_off_s: float | None
+    """None where it is not known."""
+    waveform: tuple[tuple[float, float], ...] | None = None
+    """One positive pulse as (time_s, fraction of the current), from zero to zero and ending at time 0.
+
+    None where only the ramp is known: the current is then taken to have been on for long.
+    """
+    base_frequency_hz: float | None = None
+    """Pulses of alternating sign follow each other at half its period."""
+    lowpass_hz: tuple[float, ...] = ()
+    """First-order stages."""
+    taper: float = 0.0
+    """The fraction of each gate's width, half at each end, over which its weight rises as a cosine."""
+    transients: int | None = None
+    """How many were stacked."""

@@ -1,0 +1,10 @@
+"""The kinds of event that sensors and the crew give, which any processor may use."""
+
+POSITION = "position"
+"""Has `latitude_deg`, `longitude_deg` and `elevation_m`, which are null with no fix."""
+ALTITUDE = "altitude"
+"""Has `height_m`, which is null where the altimeter lost its signal."""
+MAGNETIC = "magnetic"
+"""Has `field_nt`."""
+FLIGHT, LINE, FIDUCIAL = "mark.flight", "mark.line", "mark.fiducial"
+"""Each has a `name`. A line's is null where it ends."""
