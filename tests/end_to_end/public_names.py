@@ -44,7 +44,8 @@ METHOD_INTERFACE = {
     Method: "name settings_model processor outputs procedure folder scene",
     SystemPlan: "settings procedure_settings require_drive refuse_source error",
     Procedure: "settings conduct",
-    Run: "rate_hz samples_in now mark reached collect connect current ask pausable show_progress warn",
+    Run: "rate_hz samples_in now mark reached collect connect current ask pausable show_progress warn "
+    "done_before",
     Processor: "feed mark finish",
     Result: "type id time_s",
     Event: "kind index data",

@@ -53,6 +53,11 @@ class Run:
         return self.control.acquisition.stream.rate_hz
 
     @property
+    def done_before(self) -> int:
+        """How far the interrupted survey that this run takes up had come."""
+        return self.control.resumes.done if self.control.resumes else 0
+
+    @property
     def gate(self) -> SafetyGate:
         if isinstance(self._gate, NoSource):
             raise SafetyError("this system has no source")

@@ -74,7 +74,7 @@ class MmrSurvey:
         if self.settings.baseline:
             name, readings = await asyncio.to_thread(self._read_baseline, self.settings.baseline)
             run.mark(lambda index: events.baseline_event(index, name, readings))
-        done = run.control.resumes.done if run.control.resumes else 0
+        done = run.done_before
         self._show_progress(run, done)
         run.control.repeats_later = True
         sensor_depth_m: float | None = None
