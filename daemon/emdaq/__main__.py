@@ -1,3 +1,5 @@
+"""`python -m emdaq`."""
+
 from emdaq.cli import main
 
 if __name__ == "__main__":

@@ -33,7 +33,10 @@ class PacedScope:
 
 
 class IdleMonitor:
-    """Streams for a while after each request, and records nothing."""
+    """Shows a digitiser's raw signal between runs.
+
+    Streams for a while after each request, and records nothing.
+    """
 
     def __init__(self, digitiser: Device[Digitiser], settings: Settings, display: Display) -> None:
         self._digitiser = digitiser

@@ -32,7 +32,10 @@ SHORTEST_READ_S = 0.002
 
 
 class Acquisition:
-    """Begins at once to read a digitiser that has been started. No method blocks."""
+    """Reads, records and processes one run's samples.
+
+    Begins at once to read a digitiser that has been started. No method blocks.
+    """
 
     def __init__(
         self,

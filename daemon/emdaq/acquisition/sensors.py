@@ -28,6 +28,8 @@ GNSS_YEARS = range(1980, 2200)
 
 
 class SensorUser(Protocol):
+    """Whoever gets a sensor's measurements and warnings."""
+
     def measured(self, sensor: str, measurement: Measurement, arrived_s: float) -> None:
         """`arrived_s` is by `time.monotonic`."""
 
@@ -35,7 +37,10 @@ class SensorUser(Protocol):
 
 
 class LastFix:
-    """Hears the station's sensors as a system does, for the status."""
+    """Remembers the newest GNSS position.
+
+    Hears the station's sensors as a system does, for the status.
+    """
 
     def __init__(self) -> None:
         self._place: tuple[object, object] | None = None

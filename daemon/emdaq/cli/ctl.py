@@ -24,7 +24,7 @@ async def control(
     """Send a command, or with None print the state. Returns whether all went well."""
     try:
         async with connect(address) as remote:
-            await _hear_stations(remote, station, hurry=verb == "estop")
+            await _discover_stations(remote, station, hurry=verb == "estop")
             if verb == "estop":
                 keys = _emergency_targets(remote, station, system, address)
                 return all(await asyncio.gather(*(_send(remote, key, verb, {}) for key in keys)))
@@ -45,7 +45,7 @@ async def control(
         raise InputError(f"no broker at {address} ({error}); start the daemon, or give --broker") from None
 
 
-async def _hear_stations(remote: Remote, station: str | None, *, hurry: bool) -> None:
+async def _discover_stations(remote: Remote, station: str | None, *, hurry: bool) -> None:
     def complete() -> bool:
         heard = [name for name in remote.statuses if station in (None, name)]
         systems = [(name, system) for name in heard for system in remote.statuses[name].systems]

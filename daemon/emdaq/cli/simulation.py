@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 STATION = "demo"
 FIRST_LINE = "# Simulated devices. emdaq writes this file anew each time, as their ports change.\n"
 CREW_RETRY_S = 0.2
-CREW_GLANCE_S = 0.1
+CREW_POLL_INTERVAL_S = 0.1
 
 
 class Simulation:
@@ -85,7 +85,7 @@ class Simulation:
         key = (STATION, system)
         marked: tuple[str | None, str | None] = (None, None)
         while True:
-            await asyncio.sleep(CREW_GLANCE_S / max(self.world.speed, 1))
+            await asyncio.sleep(CREW_POLL_INTERVAL_S / max(self.world.speed, 1))
             flight, line = scene.marks()
             if flight and flight != marked[0]:
                 await remote.command(key, "flight", name=flight)
@@ -164,7 +164,7 @@ async def run_demo(
         child.start()
         theirs.close()
         from emdaq.control.station_file import load_station
-        from emdaq.runtime.memory import spare_what_is_loaded
+        from emdaq.runtime.memory import freeze_loaded_objects
         from emdaq.service.daemon import serve  # loads while the child starts
 
         try:
@@ -179,7 +179,7 @@ async def run_demo(
                 asyncio.get_running_loop().call_later(duration_s, stop.set)
             log.info("results are published under emdaq/%s/; Ctrl-C ends the demo", STATION)
             loaded = dataclasses.replace(load_station(data_dir / "demo.toml"), simulated=True)
-            spare_what_is_loaded()
+            freeze_loaded_objects()
             ended = await serve(loaded, stop, until_full=True, console=console)
         finally:
             ours.close()

@@ -62,11 +62,11 @@ def run(station_file: StationFile, headless: Headless = False) -> None:
 
 def _serve(station_file: Path, *, console: bool) -> int:
     from emdaq.control.station_file import load_station
-    from emdaq.runtime.memory import spare_what_is_loaded
+    from emdaq.runtime.memory import freeze_loaded_objects
     from emdaq.service.daemon import serve
 
     station = load_station(station_file)
-    spare_what_is_loaded()
+    freeze_loaded_objects()
     systems = terminal.run_until_signalled(lambda stop: serve(station, stop, console=console))
     problems = [f"{name}: {system.exit_problem}\n" for name, system in systems.items() if system.exit_problem]
     sys.stderr.writelines(problems)

@@ -21,7 +21,7 @@ from emdaq_dsp.errors import InputError
 log = logging.getLogger(__name__)
 
 RETRY_S = 0.5
-GLANCE_S = 0.1
+POLL_INTERVAL_S = 0.1
 STRAGGLER_WAIT_S = 0.5
 SILENT_AFTER_S = 12.0  # a status is due every 5 s
 MAX_PREVIEW_KINDS = 16
@@ -84,7 +84,7 @@ class Feed:
         except (TimeoutError, aiomqtt.MqttError):
             return f"the daemon did not reply; {HARDWARE_STOP}"
 
-    async def keep_up(self) -> None:
+    async def stay_connected(self) -> None:
         while True:
             try:
                 self.station = self.station or await self._only_station()
@@ -142,7 +142,7 @@ class Feed:
     async def _catch_up(self) -> None:
         """Asks for what was measured before we listened. A viewer's login may not, and goes without."""
         while True:
-            await asyncio.sleep(GLANCE_S)
+            await asyncio.sleep(POLL_INTERVAL_S)
             wanting = [name for name, measured in self.measured.items() if measured.replay_wanted]
             if wanting and not self.problem:
                 await asyncio.gather(*map(self._ask_for_replay, wanting))

@@ -24,14 +24,18 @@ MONITOR_INTERVAL_S = 4.0
 VIEW_ONLY = "this page is view-only; open the address that emdaq printed, with its token"
 
 
-class Asking(BaseModel):
+class UpdateRequest(BaseModel):
+    """A page asks for what has changed."""
+
     kind: Literal["ask"]
     token: str = ""
     system: str | None = None
     monitor: bool = False
 
 
-class Order(BaseModel):
+class CommandRequest(BaseModel):
+    """A page asks that a command be sent."""
+
     kind: Literal["order"]
     token: str = ""
     id: int
@@ -40,23 +44,25 @@ class Order(BaseModel):
     fields: dict[Literal["name", "site", "preset", "text"], str] = Field(default_factory=dict)
 
 
-_MESSAGE: TypeAdapter[Asking | Order] = TypeAdapter(Asking | Order)
+_MESSAGE: TypeAdapter[UpdateRequest | CommandRequest] = TypeAdapter(UpdateRequest | CommandRequest)
 
 
 class Page:
+    """Serves one open page over its WebSocket."""
+
     def __init__(self, socket: web.WebSocketResponse, feed: Feed, token: str, tasks: set[asyncio.Task[None]]):
         """`tasks` outlive the page: closing it must not take back an emergency stop."""
         self._socket = socket
         self._feed = feed
         self._token = token
         self._tasks = tasks
-        self._asking: Asking | None = None
+        self._asking: UpdateRequest | None = None
         self._survey_number: int | None = None
         self._marks: dict[str, Mark] = {}
         self._previews_sent: dict[str, float] = {}
         self._due_at: dict[tuple[str, Verb], float] = {}
 
-    async def converse(self) -> None:
+    async def serve_page(self) -> None:
         async for message in self._socket:
             if message.type is not WSMsgType.TEXT:
                 return
@@ -65,7 +71,7 @@ class Page:
             except ValidationError:
                 return
             in_control = secrets.compare_digest(request.token.encode(), self._token.encode())
-            if isinstance(request, Order):
+            if isinstance(request, CommandRequest):
                 self._begin(self._pass_on(request, in_control))
                 continue
             if in_control and not self._feed.problem:
@@ -83,7 +89,7 @@ class Page:
         with contextlib.suppress(ConnectionError):
             await self._socket.send_json(message)
 
-    async def _pass_on(self, order: Order, in_control: bool) -> None:
+    async def _pass_on(self, order: CommandRequest, in_control: bool) -> None:
         systems = self._feed.systems if order.command == "estop" else [order.system]
         if not in_control:
             errors = [VIEW_ONLY]
@@ -94,7 +100,7 @@ class Page:
             errors = [f"{system}: {error}" for system, error in outcomes if error]
         await self._send({"kind": "reply", "id": order.id, "errors": errors})
 
-    def _attend(self, asking: Asking) -> None:
+    def _attend(self, asking: UpdateRequest) -> None:
         for system, state in self._feed.states.items():
             if state.lease_s and state.state is State.RUNNING:
                 self._repeat(system, "renew", min(RENEW_INTERVAL_S, state.lease_s / 4))
@@ -122,11 +128,11 @@ class Page:
                     name: state.model_dump(mode="json") | {"allowed": ALLOWED[state.state]}
                     for name, state in states.items()
                 },
-                "measured": self._news(asking),
+                "measured": self._changes(asking),
             }
         )
 
-    def _news(self, asking: Asking) -> Record | None:
+    def _changes(self, asking: UpdateRequest) -> Record | None:
         if (measured := self._feed.measured.get(asking.system or "")) is None:
             return None
         if afresh := measured.survey.number != self._survey_number:
@@ -136,5 +142,5 @@ class Page:
             if self._previews_sent.get(kind) != heard_at:
                 self._previews_sent[kind] = heard_at
                 previews[kind] = preview | {"age_s": time.monotonic() - heard_at}
-        shelves = measured.survey.news(self._marks)
-        return {"system": asking.system, "afresh": afresh, "shelves": shelves, "previews": previews}
+        caches = measured.survey.changes(self._marks)
+        return {"system": asking.system, "afresh": afresh, "caches": caches, "previews": previews}

@@ -47,7 +47,7 @@ async def serve_console(
     feed = Feed(broker, station, views)
     async with listening(feed, where, token) as address:
         log.info("console: %s", address.replace(token, shown_token or token))
-        await first_to_end(feed.keep_up(), stop.wait())
+        await first_to_end(feed.stay_connected(), stop.wait())
 
 
 @contextlib.asynccontextmanager
@@ -123,12 +123,12 @@ def _application(
         kind = f"{_TYPES[file.suffix]}; charset=utf-8"
         return web.FileResponse(file, headers={**_HEADERS, "Content-Type": kind})
 
-    async def converse(request: web.Request) -> web.StreamResponse:
+    async def serve_page(request: web.Request) -> web.StreamResponse:
         opened = web.WebSocketResponse(timeout=0.2, heartbeat=20, max_msg_size=MAX_MESSAGE_BYTES)
         await opened.prepare(request)
         sockets.add(opened)
         try:
-            await Page(opened, feed, token, tasks).converse()
+            await Page(opened, feed, token, tasks).serve_page()
         finally:
             sockets.discard(opened)
         return opened
@@ -137,6 +137,6 @@ def _application(
         await asyncio.gather(*(opened.close() for opened in sockets))
 
     application = web.Application(middlewares=[guard])
-    application.add_routes([web.get("/live", converse), web.get("/{name:[^/]*}", send_file)])
+    application.add_routes([web.get("/live", serve_page), web.get("/{name:[^/]*}", send_file)])
     application.on_shutdown.append(hang_up)
     return application

@@ -8,5 +8,7 @@ DEFAULT_PORT = 8470
 
 
 class ConsoleTable(Settings):
+    """The address on which the console listens."""
+
     host: NonEmptyText = LOOPBACK
     port: Port = DEFAULT_PORT

@@ -9,7 +9,7 @@ from emdaq.protocol.views import Series, View
 
 Record = dict[str, Any]
 Mark = tuple[int, int]
-"""How far a reader has come: a shelf's edition, and the last change that it has seen."""
+"""How far a reader has come: a cache's generation, and the last change that it has seen."""
 
 MAX_SERIES_POINTS = 2000
 MAX_SOUNDINGS = 500
@@ -20,28 +20,31 @@ _NOT_DRAWN_IN_SERIES = _NOT_DRAWN | {"id", "time_utc", "elevation_m", "sources",
 _numbers = itertools.count(1)
 
 
-class Shelf:
-    """The results of one type. Taking any away begins a new edition, which readers fetch whole."""
+class ResultCache:
+    """The results of one type. Taking any away begins a new generation, which readers fetch whole."""
 
     def __init__(self) -> None:
         self.left_out = 0
         self.step_s: float | None = None
-        self._edition = next(_numbers)
+        self._generation = next(_numbers)
         self._entries: dict[Hashable, tuple[int, Record]] = {}
 
-    def news(self, mark: Mark | None) -> tuple[Record | None, Mark]:
-        whole = mark is None or mark[0] != self._edition
+    def changes(self, mark: Mark | None) -> tuple[Record | None, Mark]:
+        whole = mark is None or mark[0] != self._generation
         seen = 0 if whole or mark is None else mark[1]
         records = {str(key): record for key, (change, record) in self._entries.items() if change > seen}
         news = {"whole": whole, "records": records, "left_out": self.left_out, "step_s": self.step_s}
-        return news if whole or records else None, (self._edition, next(_numbers))
+        return news if whole or records else None, (self._generation, next(_numbers))
 
     def _put(self, key: Hashable, record: Record) -> None:
         self._entries[key] = next(_numbers), record
 
 
-class ListShelf(Shelf):
-    """Keeps the newest. Results may come twice, and a revision before its original."""
+class ListCache(ResultCache):
+    """Holds results one by one, up to a limit.
+
+    Keeps the newest. Results may come twice, and a revision before its original.
+    """
 
     def __init__(self, limit: float) -> None:
         super().__init__()
@@ -65,11 +68,13 @@ class ListShelf(Shelf):
         if len(self._gone) > 10 * self._limit:
             del self._gone[next(iter(self._gone))]
         if self._entries.pop(key, None):
-            self._edition = next(_numbers)
+            self._generation = next(_numbers)
 
 
-class SeriesShelf(Shelf):
-    """Keeps the first result of each step in time, and doubles the step when there are too many.
+class SeriesCache(ResultCache):
+    """Holds a long series of results, thinned.
+
+    Keeps the first result of each step in time, and doubles the step when there are too many.
 
     A revision has its original's time, so no ids need remembering. Nothing is averaged.
     """
@@ -91,7 +96,7 @@ class SeriesShelf(Shelf):
         self._file(record)
         while len(self._entries) > MAX_SERIES_POINTS and self._step_s < 3600:
             self.step_s = self._step_s = 2 * self._step_s
-            kept, self._entries, self._edition = self._entries, {}, next(_numbers)
+            kept, self._entries, self._generation = self._entries, {}, next(_numbers)
             for _, record in kept.values():
                 self._file(record)
 
@@ -125,7 +130,7 @@ class Survey:
 
     def __init__(self, view: View, *, bounded: bool = True) -> None:
         self.number = next(_numbers)
-        self.shelves: dict[str, ListShelf | SeriesShelf] = {}
+        self.caches: dict[str, ListCache | SeriesCache] = {}
         self._view = view
         self._bounded = bounded
 
@@ -137,21 +142,21 @@ class Survey:
             and (own := f"{result.get('method')}.model") in self._view.series
         ):
             kind = own
-        if kind not in self.shelves:
-            self.shelves[kind] = self._new_shelf(kind)
-        self.shelves[kind].add(result)
+        if kind not in self.caches:
+            self.caches[kind] = self._new_cache(kind)
+        self.caches[kind].add(result)
 
-    def _new_shelf(self, kind: str) -> ListShelf | SeriesShelf:
+    def _new_cache(self, kind: str) -> ListCache | SeriesCache:
         if kind in self._view.series:
-            return SeriesShelf(self._view.series[kind])
+            return SeriesCache(self._view.series[kind])
         limit = MAX_SOUNDINGS if kind in ("model", *self._view.large) else MAX_OTHERS
-        return ListShelf(limit if self._bounded else math.inf)
+        return ListCache(limit if self._bounded else math.inf)
 
-    def news(self, marks: dict[str, Mark]) -> dict[str, Record]:
+    def changes(self, marks: dict[str, Mark]) -> dict[str, Record]:
         """By type, what has changed since these marks, which are moved on."""
         changes = {}
-        for kind, shelf in self.shelves.items():
-            news, marks[kind] = shelf.news(marks.get(kind))
+        for kind, cache in self.caches.items():
+            news, marks[kind] = cache.changes(marks.get(kind))
             if news:
                 changes[kind] = news
         return changes

@@ -32,6 +32,8 @@ _LOOSE_VERB = re.compile(
 
 
 class CommandDispatcher:
+    """Takes a station's commands from the broker, and answers each one."""
+
     def __init__(self, systems: Mapping[str, System], link: Link, clock: StationClock) -> None:
         self._systems = systems
         self._link = link

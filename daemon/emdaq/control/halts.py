@@ -18,7 +18,10 @@ EMERGENCY = "emergency stop; reset when it is safe to go on"
 
 
 class Halts:
-    """Each halt ends the current before its first wait, and cancels the commands that came before it."""
+    """Carries out one system's `estop`, `stop` and `pause`.
+
+    Each halt ends the current before its first wait, and cancels the commands that came before it.
+    """
 
     def __init__(
         self,

@@ -22,6 +22,8 @@ _PASSING = (DeviceError, DiskStalled, LogDeleted)
 
 
 class StateMachine:
+    """Holds a system's state, and knows whether a fault must wait for a person."""
+
     def __init__(
         self, data_dir: Path, status: SystemStatus, gate: SafetyGate | NoSource, memory: PersistentState
     ) -> None:

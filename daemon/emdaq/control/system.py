@@ -40,7 +40,10 @@ Check = Callable[[], None]
 
 
 class System:
-    """Takes commands one at a time. Those that make things safer go to `Halts`, and never queue."""
+    """One survey system: a method with its devices, under the crew's command.
+
+    Takes commands one at a time. Those that make things safer go to `Halts`, and never queue.
+    """
 
     def __init__(self, station: Station, parts: SystemParts, link: Link, clock: StationClock) -> None:
         self.name = name = parts.plan.name

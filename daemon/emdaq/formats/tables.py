@@ -46,6 +46,8 @@ class NumberReader:
 
 @dataclass(frozen=True)
 class Row:
+    """One row of a table, which knows its place in the file for messages."""
+
     place: str
     """The file and line, for messages."""
     cells: dict[str, str]

@@ -80,7 +80,9 @@ class _Job:
 
 
 class Device(Generic[Role]):
-    """Calls run in the order they were made, so an `off` always lands after an earlier `energise`.
+    """Runs one instrument's driver on a thread, with a time limit on each call.
+
+    Calls run in the order they were made, so an `off` always lands after an earlier `energise`.
 
     A call that does not return in time is abandoned with its thread. A new instance of the driver goes on.
     """

@@ -26,7 +26,10 @@ _DEGREE_LIMITS = {"latitude_deg": 90, "longitude_deg": 360}
 
 
 class DriverFault(InputError):
-    """No new try can mend it, unlike a DeviceError."""
+    """A driver has returned something that breaks its contract.
+
+    No new try can mend it, unlike a DeviceError.
+    """
 
     def __init__(self, driver: object, what: str) -> None:
         super().__init__(f"the driver {type(driver).__name__} is at fault: {what}; tell its author")

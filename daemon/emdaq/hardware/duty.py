@@ -18,7 +18,10 @@ _BISECTIONS = 30
 
 
 class DutyCycle:
-    """Times are those of a steady clock."""
+    """Works out how long a source must rest to keep its duty limit.
+
+    Times are those of a steady clock.
+    """
 
     def __init__(self, max_duty: float, window_s: float) -> None:
         self.allowed_s = max_duty * window_s if max_duty < 1 else math.inf
@@ -71,7 +74,10 @@ class _History(BaseModel):
 
 
 class StoredDutyCycle(DutyCycle):
-    """Each step is stored before it begins. Nothing is stored for a source with no duty limit."""
+    """A DutyCycle whose history outlasts a restart.
+
+    Each step is stored before it begins. Nothing is stored for a source with no duty limit.
+    """
 
     def __init__(self, limits: Limits, path: Path) -> None:
         super().__init__(limits.max_duty, limits.duty_window_s)

@@ -30,6 +30,8 @@ LAST_READ_BACK_S = 1.0
 
 
 class GateListener(Protocol):
+    """Where the gate reports what it does and sees."""
+
     def record(self, kind: str, data: Mapping[str, Any]) -> None:
         """Told of each act."""
 

@@ -8,6 +8,8 @@ from emdaq_dsp.settings import Settings
 
 
 class Limits(Settings):
+    """The highest current, voltage and duty that a system may use."""
+
     max_current_a: Amperes
     """Peak."""
     max_voltage_v: Volts

@@ -12,6 +12,8 @@ from emdaq_drivers.roles import DeviceError, Digitiser, Drive, Source, SourceSta
 
 
 class ReadBack(NamedTuple):
+    """A source's status, and when it was asked for."""
+
     status: SourceStatus
     asked_s: float
     """By `time.monotonic`."""

@@ -76,7 +76,10 @@ class _Path:
 
 
 class SourceSupervisor:
-    """Its methods may be called from any thread, and never block. Nor may the two callbacks."""
+    """Switches one source on for a step and off at all other times, and reads it back.
+
+    Its methods may be called from any thread, and never block. Nor may the two callbacks.
+    """
 
     def __init__(
         self,

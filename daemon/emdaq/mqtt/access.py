@@ -21,7 +21,10 @@ class AccessError(InputError, aiomqtt.MqttError):
 
 @dataclass(frozen=True)
 class Access:
-    """What is None here is looked for in the environment, as EMDAQ_MQTT_USERNAME and so on."""
+    """Where a broker's password and certificates are found.
+
+    What is None here is looked for in the environment, as EMDAQ_MQTT_USERNAME and so on.
+    """
 
     username: str | None = None
     password_file: str | None = None

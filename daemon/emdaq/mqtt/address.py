@@ -31,6 +31,8 @@ _library_log.setLevel(logging.CRITICAL)
 
 @dataclass(frozen=True)
 class BrokerAddress:
+    """A broker's host and port, with the login for it."""
+
     host: str = LOOPBACK
     port: int = DEFAULT_PORT
     tls: bool = False

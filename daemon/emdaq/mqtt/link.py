@@ -24,8 +24,8 @@ RESULT_TIMEOUT_S = 60.0  # a slow line is not a dead one, which the keep-alive f
 MAX_WAITING_STATES = 1000
 MAX_WAITING_REPLIES = 100_000
 BATCH_MESSAGES = 20
-LEISURE_S = 0.01
-RESTATE_INTERVAL_S = 0.5
+IDLE_POLL_S = 0.01
+REPUBLISH_INTERVAL_S = 0.5
 
 OnCommand = Callable[[str, bytes, bool], None]
 """Takes the system's name, the payload, and whether it was published with the retain flag."""
@@ -36,7 +36,9 @@ _Outgoing = tuple[str, Message, bool]
 
 
 class Link:
-    """Topics are given without the leading `emdaq/<station>/`.
+    """Keeps the daemon connected to its broker, and publishes its messages.
+
+    Topics are given without the leading `emdaq/<station>/`.
 
     Commands come in on a connection of their own, so that none waits behind results.
     """
@@ -55,7 +57,7 @@ class Link:
         self._urgent: deque[_Outgoing] = deque()
         self._waiting: deque[_Outgoing] = deque(maxlen=MAX_WAITING_REPLIES)
         self._previews: dict[str, Message] = {}
-        self._news = asyncio.Event()
+        self._wakeup = asyncio.Event()
         self._idle = asyncio.Event()
         self._overwritten = asyncio.Event()
         self._told_of_version = False
@@ -64,7 +66,7 @@ class Link:
         self._retained[topic] = message
         self._urgent.append((topic, message, True))
         if len(self._urgent) > MAX_WAITING_STATES:
-            self._restate()
+            self._queue_retained()
         self._wake()
 
     def send(self, topic: str, message: Message, *, urgent: bool = False) -> None:
@@ -73,16 +75,16 @@ class Link:
         (self._urgent if ahead else self._waiting).append((topic, message, False))
         self._wake()
 
-    async def send_at_leisure(self, topic: str, message: Message) -> None:
+    async def send_when_idle(self, topic: str, message: Message) -> None:
         """Once nothing else waits, so that states and replies are held up by one such message at most."""
         while self._urgent or self._waiting or not self.connected.is_set():  # noqa: ASYNC110
-            await asyncio.sleep(LEISURE_S)
+            await asyncio.sleep(IDLE_POLL_S)
         self.send(topic, message)
 
     def preview(self, topic: str, message: Message) -> None:
         """Only the newest on each topic is kept."""
         self._previews[topic] = message
-        self._news.set()
+        self._wakeup.set()
 
     async def flush(self) -> None:
         """Give what is waiting a short time to go out."""
@@ -94,9 +96,9 @@ class Link:
                 async with asyncio.timeout(FLUSH_S):
                     await self._idle.wait()
 
-    async def keep_up(self, on_command: OnCommand, was_retained: WasRetained | None) -> None:
+    async def stay_connected(self, on_command: OnCommand, was_retained: WasRetained | None) -> None:
         """Never returns. Raises NameTaken if an older daemon has this station's name."""
-        retry, complaint = Backoff(0.1, 5.0), None
+        retry, last_problem = Backoff(0.1, 5.0), None
 
         def take(message: aiomqtt.Message) -> None:
             topic, payload, retained = message.topic.value, message.payload, bool(message.retain)
@@ -107,22 +109,22 @@ class Link:
                 self._overwritten.set()
 
         def on_connected() -> None:
-            nonlocal complaint
-            if complaint:
+            nonlocal last_problem
+            if last_problem:
                 log.info("connected to %s", self.address)
-            complaint = None
+            last_problem = None
             retry.succeeded()
 
         while True:
             try:
                 async with self._listener(embedded=was_retained is not None) as listener:
-                    await self._converse(listener, take, on_connected)
+                    await self._run_session(listener, take, on_connected)
             except aiomqtt.MqttError as error:
                 refused = isinstance(error, AccessError)
                 cause = str(error) if refused else f"no broker at {self.address}"
-                if cause != complaint:
+                if cause != last_problem:
                     log.warning("%s%s; results wait on disk", cause, "" if refused else f" ({error})")
-                complaint = cause
+                last_problem = cause
             finally:
                 self.connected.clear()
             self.reached.set()
@@ -131,9 +133,9 @@ class Link:
 
     def _wake(self) -> None:
         self._idle.clear()
-        self._news.set()
+        self._wakeup.set()
 
-    def _restate(self) -> None:
+    def _queue_retained(self) -> None:
         """The newest of each retained message replaces all that wait. States go ahead of `online`."""
         if isinstance(status := self._retained.get("status"), Status):
             self._retained["status"] = self._presence.refreshed(status)
@@ -170,7 +172,7 @@ class Link:
         except aiomqtt.MqttError:  # brokers refuse a version in several ways, and some just hang up
             return None
 
-    async def _converse(
+    async def _run_session(
         self,
         listener: aiomqtt.Client,
         take: Callable[[aiomqtt.Message], None],
@@ -183,38 +185,38 @@ class Link:
         for _ in range(len(listener.messages)):  # the retained status, which came with the subscription
             take(await anext(listener.messages))
         self.reached.set()
-        await first_to_end(hear(), self._talk(on_connected))
+        await first_to_end(hear(), self._publish_session(on_connected))
 
-    async def _talk(self, on_connected: Callable[[], None]) -> None:
+    async def _publish_session(self, on_connected: Callable[[], None]) -> None:
         if not self.name_checked.is_set():
             await self._presence.wait_while_in_doubt()
         last_will = Status(online=False, instance=self._presence.instance).model_dump_json()
         async with self.address.client(aiomqtt.Will(f"{self._prefix}status", last_will, 1, True)) as client:
             on_connected()
-            self._restate()  # states that queued up meanwhile are stale, and a new broker has none
+            self._queue_retained()  # states that queued up meanwhile are stale, and a new broker has none
             self.name_checked.set()
             self.connected.set()
             await first_to_end(
-                self._speak(client),
-                self._restate_when_overwritten(),
+                self._publish_queued(client),
+                self._republish_when_overwritten(),
                 _until_lost(client),
                 self.outbox.deliver(
                     lambda topic, data: client.publish(topic, data, qos=1, timeout=RESULT_TIMEOUT_S)
                 ),
             )
 
-    async def _restate_when_overwritten(self) -> None:
+    async def _republish_when_overwritten(self) -> None:
         while True:
             await self._overwritten.wait()
             self._overwritten.clear()
             if isinstance(status := self._retained.get("status"), Status) and status.online:
-                self._restate()
+                self._queue_retained()
                 self._wake()
-            await asyncio.sleep(RESTATE_INTERVAL_S)
+            await asyncio.sleep(REPUBLISH_INTERVAL_S)
 
-    async def _speak(self, client: aiomqtt.Client) -> None:
+    async def _publish_queued(self, client: aiomqtt.Client) -> None:
         while True:
-            self._news.clear()
+            self._wakeup.clear()
             if self._urgent or self._waiting:
                 await self._send_batch(client)
             elif self._previews:
@@ -222,7 +224,7 @@ class Link:
                 await client.publish(self._prefix + topic, self._previews.pop(topic).model_dump_json())
             else:
                 self._idle.set()
-                await self._news.wait()
+                await self._wakeup.wait()
 
     async def _send_batch(self, client: aiomqtt.Client) -> None:
         queue = self._urgent or self._waiting

@@ -34,6 +34,8 @@ class _Waiting:
 
 
 class Outbox:
+    """Publishes stored results in order, and notes how far the broker has acknowledged them."""
+
     def __init__(self, data_dir: Path) -> None:
         """Takes up what earlier daemons left unsent. Blocks."""
         self._runs: dict[Path, _Waiting] = {}
@@ -43,25 +45,25 @@ class Outbox:
                 self._runs[run] = _Waiting(sent, None)
         self._acknowledged: deque[tuple[float, Path, Position, bool]] = deque()
         self._writing = asyncio.Lock()
-        self._news = asyncio.Event()
+        self._wakeup = asyncio.Event()
         self.empty = asyncio.Event()
 
     def announce(self, run: Path, end: Position | None) -> None:
         """A run's results are on disk up to `end`; None says that the run is over."""
         self._runs.setdefault(run, _Waiting(START, end)).end = end
         self.empty.clear()
-        self._news.set()
+        self._wakeup.set()
 
     async def deliver(self, send: Send) -> None:
         """Send for ever, each system's results in order. `send` returns once the broker has acknowledged."""
         while True:
-            self._news.clear()
+            self._wakeup.clear()
             busy_systems: set[str] = set()
             for run in list(self._runs):
                 await self._send_batch(run, send, busy_systems)
-            if not busy_systems and not self._news.is_set():
+            if not busy_systems and not self._wakeup.is_set():
                 self.empty.set()
-                await self._news.wait()
+                await self._wakeup.wait()
 
     async def keep_bookmarks(self) -> None:
         while True:

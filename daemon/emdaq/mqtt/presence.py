@@ -19,6 +19,8 @@ LISTEN_S = STATUS_INTERVAL_S + 1.5
 
 
 class NameTaken(InputError):
+    """An older daemon is running under this station's name."""
+
     def __init__(self, station: str) -> None:
         super().__init__(
             f"another daemon is running as station '{station}' on this broker; stop it, or give this "
@@ -27,6 +29,8 @@ class NameTaken(InputError):
 
 
 class Presence:
+    """Tells this daemon's own status messages from those of another daemon."""
+
     def __init__(self, station: str, data_dir: Path) -> None:
         place = f"{socket.gethostname()} {data_dir.absolute()}".encode(errors="replace")
         self._place = hashlib.sha256(place).hexdigest()[:8]

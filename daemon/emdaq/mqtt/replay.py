@@ -17,6 +17,8 @@ BATCH_BYTES = 100_000
 
 
 class Replayer:
+    """Answers one system's `replay` command."""
+
     def __init__(self, system: str, data_dir: Path, link: Link) -> None:
         self._system = system
         self._data_dir = data_dir
@@ -38,7 +40,7 @@ class Replayer:
         batches = self._batches()
         try:
             while batch := await asyncio.to_thread(next, batches, None):
-                await self._link.send_at_leisure(f"{self._system}/replay", batch)
+                await self._link.send_when_idle(f"{self._system}/replay", batch)
         except (OSError, InputError) as error:
             log.warning("%s: its results cannot be sent again: %s", self._system, error)
 

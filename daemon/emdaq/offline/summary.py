@@ -32,7 +32,7 @@ def summarise(runs: Runs, view: View) -> Record:
         "quality": [
             {"type": kind, **counts[kind], "flags": flags[kind]} for kind in counts if kind != "note"
         ],
-        "shelves": survey.news({}),
+        "caches": survey.changes({}),
     }
 
 

@@ -14,6 +14,8 @@ Name = Annotated[str, AfterValidator(checked_name)]
 
 
 class State(StrEnum):
+    """What a system is doing."""
+
     IDLE = "idle"
     ARMED = "armed"
     RUNNING = "running"
@@ -22,6 +24,8 @@ class State(StrEnum):
 
 
 class Progress(Message):
+    """How far a survey has come."""
+
     done: int
     total: int | None
     """None for a run that goes on until it is stopped."""
@@ -38,6 +42,8 @@ class Prompt(Message):
 
 
 class SystemState(Message):
+    """All that is published of one system, retained on its `state` topic."""
+
     state: State
     method: str
     time_utc: datetime
@@ -62,12 +68,16 @@ class SystemState(Message):
 
 
 class Gnss(Message):
+    """The newest fix of the station's GNSS receiver."""
+
     fix: bool
     latitude_deg: float | None = None
     longitude_deg: float | None = None
 
 
 class Status(Message):
+    """The daemon's heartbeat, retained on the station's `status` topic."""
+
     online: bool
     time_utc: datetime | None = None
     clock_source: ClockSource | None = None
@@ -112,6 +122,8 @@ _GOES_WITH = {
 
 
 class Command(Message):
+    """An instruction to one system."""
+
     model_config = ConfigDict(extra="forbid")
 
     id: str = Field(min_length=1, max_length=100)
@@ -140,6 +152,8 @@ class Command(Message):
 
 
 class Reply(Message):
+    """Says whether a command was carried out."""
+
     id: str
     ok: bool
     state: State

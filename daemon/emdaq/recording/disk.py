@@ -16,7 +16,10 @@ def nearest_existing(path: Path) -> Path:
 
 
 class DiskGauge:
-    """The rate is that at which free space falls, so other programs' writing counts too."""
+    """Measures the free space, and the time until it runs out.
+
+    The rate is that at which free space falls, so other programs' writing counts too.
+    """
 
     def __init__(self, data_dir: Path, min_free_bytes: int) -> None:
         self.free_bytes: int | None = None

@@ -27,7 +27,10 @@ MAX_CHUNKS = 20_000
 
 
 class Topic(IntEnum):
-    """The value is the MCAP channel id. It is fixed, so that a chunk can be read without those before it."""
+    """The channels of a log file.
+
+    The value is the MCAP channel id. It is fixed, so that a chunk can be read without those before it.
+    """
 
     RUN = 1
     BLOCKS = 2
@@ -39,6 +42,8 @@ _CHANNELS = {t.value: (t.name.lower(), "emdaq-block" if t is Topic.BLOCKS else "
 
 
 class Position(NamedTuple):
+    """A place in a series of log files."""
+
     file_number: int
     offset: int
 

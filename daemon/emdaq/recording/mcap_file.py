@@ -38,6 +38,8 @@ OPENING = MCAP0_MAGIC + _encoded(Header("", "emdaq"))
 
 
 class McapFile:
+    """An MCAP file that is open for writing."""
+
     def __init__(self, path: Path, channels: Mapping[int, tuple[str, str]]) -> None:
         """`channels` have a topic and an encoding each."""
         self._channels = _encoded(

@@ -13,7 +13,10 @@ from emdaq.runtime.background_writer import BackgroundWriter
 
 
 class Rights(StrEnum):
-    """Each is the file's content, and begins with the one before."""
+    """What a permit allows.
+
+    Each is the file's content, and begins with the one before.
+    """
 
     NONE = ""
     ARM = "may be armed\n"
@@ -21,6 +24,8 @@ class Rights(StrEnum):
 
 
 class Permit:
+    """What one system may do after a restart, without a person's command."""
+
     def __init__(self, path: Path, first_rights: Rights) -> None:
         """A system that has no permit yet gets `first_rights`. One that cannot be read gives no rights."""
         self._writer = BackgroundWriter(path, _cut_or_write)

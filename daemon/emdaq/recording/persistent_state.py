@@ -13,6 +13,8 @@ _LATCHED_BY_PERMIT = "a stop or fault was latched before the restart; reset when
 
 
 class Unfinished(BaseModel):
+    """An interrupted survey, which the next run can take up."""
+
     run: str
     name: str | None
     plan: str
@@ -39,7 +41,10 @@ class _Remembered(BaseModel):
 
 
 class PersistentState:
-    """Changes are written in the background, so that none holds up a command."""
+    """Keeps a system's latched fault, permit and unfinished survey on the disk.
+
+    Changes are written in the background, so that none holds up a command.
+    """
 
     def __init__(self, data_dir: Path, system: str) -> None:
         path = data_dir / f"{system}.state.json"

@@ -13,7 +13,10 @@ from emdaq_dsp.stream import Block, Event
 
 
 class RunFiles:
-    """Every method but `stalled_s` blocks. Raw data comes from one thread; results may come from several."""
+    """Writes one run's raw log and results log.
+
+    Every method but `stalled_s` blocks. Raw data comes from one thread; results may come from several.
+    """
 
     def __init__(
         self,

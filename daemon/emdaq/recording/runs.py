@@ -28,6 +28,8 @@ _numbering = threading.Lock()
 
 
 class RunHeader(BaseModel):
+    """What is needed to understand a run; it opens each of the run's files."""
+
     format_version: int = FORMAT_VERSION
     emdaq_version: str = __version__
     run: str

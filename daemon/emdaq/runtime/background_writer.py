@@ -23,7 +23,10 @@ class DiskStalled(Exception):
 
 
 class BackgroundWriter:
-    """Only the newest text is written. A write that fails is tried again until `close`."""
+    """Writes one small file from a thread.
+
+    Only the newest text is written. A write that fails is tried again until `close`.
+    """
 
     def __init__(self, path: Path, write: Callable[[Path, str], None] = atomic_write) -> None:
         self._path = path

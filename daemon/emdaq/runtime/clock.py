@@ -13,6 +13,8 @@ ClockSource = Literal["system", "gnss"]
 
 
 class StationClock:
+    """Gives UTC, and notices steps of the computer's clock."""
+
     def __init__(self) -> None:
         self._offsets_s: deque[float] = deque(maxlen=RECENT_FIXES)
         self._offset_s: float | None = None

@@ -14,7 +14,10 @@ DRAIN_S = 2.0
 
 
 class NonBlockingStream(io.TextIOBase):
-    """A thread of its own does the writing. What exceeds MAX_WAITING_BYTES is dropped, and counted."""
+    """A text stream whose `write` never waits.
+
+    A thread of its own does the writing. What exceeds MAX_WAITING_BYTES is dropped, and counted.
+    """
 
     def __init__(self, descriptor: int, encoding: str) -> None:
         self._descriptor = descriptor

@@ -8,7 +8,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 KEPT_BYTES = 32 << 20
 
 
-def share_one_heap() -> None:
+def tune_allocator() -> None:
     """glibc gives threads heaps of their own and keeps each at its peak, so every run would add to them."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_ARENA_MAX, 1)
@@ -17,6 +17,6 @@ def share_one_heap() -> None:
         mallopt(_M_MMAP_THRESHOLD, KEPT_BYTES // 4)
 
 
-def spare_what_is_loaded() -> None:
+def freeze_loaded_objects() -> None:
     """Or each full collection would stop every thread while it walks through all the modules."""
     gc.freeze()

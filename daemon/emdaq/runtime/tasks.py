@@ -27,7 +27,10 @@ async def first_to_end(*coroutines: Coroutine[Any, Any, object]) -> None:
 
 
 class Backoff:
-    """Waits twice as long after each try. Success, or a long quiet spell, starts it afresh."""
+    """Spaces out the tries at something that keeps failing.
+
+    Waits twice as long after each try. Success, or a long quiet spell, starts it afresh.
+    """
 
     def __init__(self, first_s: float, longest_s: float) -> None:
         self._first_s, self._longest_s = first_s, longest_s

@@ -17,7 +17,7 @@ from emdaq.runtime.tasks import Backoff
 
 log = logging.getLogger(__name__)
 
-GLANCE_S = 0.5
+POLL_INTERVAL_S = 0.5
 
 
 class ConsoleArguments(BaseModel):
@@ -31,7 +31,7 @@ class ConsoleArguments(BaseModel):
 
 
 @contextlib.asynccontextmanager
-async def console_beside(arguments: ConsoleArguments) -> AsyncIterator[None]:
+async def console_process(arguments: ConsoleArguments) -> AsyncIterator[None]:
     keeping = asyncio.create_task(_keep_running(arguments))
     try:
         yield
@@ -43,7 +43,7 @@ async def console_beside(arguments: ConsoleArguments) -> AsyncIterator[None]:
 async def _keep_running(arguments: ConsoleArguments) -> None:
     retry = Backoff(1.0, 60.0)
     while True:
-        await asyncio.sleep(GLANCE_S)  # also lets a daemon that cannot start say so first
+        await asyncio.sleep(POLL_INTERVAL_S)  # also lets a daemon that cannot start say so first
         if retry.due():
             try:
                 cause = f"exit status {await _run_once(arguments)}"
@@ -57,7 +57,7 @@ async def _run_once(arguments: ConsoleArguments) -> int:
     with await asyncio.to_thread(_start, arguments) as child:
         try:
             while (status := child.poll()) is None:  # noqa: ASYNC110  # Windows's selector loop cannot wait
-                await asyncio.sleep(GLANCE_S)
+                await asyncio.sleep(POLL_INTERVAL_S)
             return status
         finally:
             child.kill()  # it has nothing to save

@@ -19,9 +19,9 @@ from emdaq.recording.disk import DiskGauge
 from emdaq.recording.lock import claimed
 from emdaq.runtime import systemd
 from emdaq.runtime.clock import StationClock
-from emdaq.runtime.memory import share_one_heap
+from emdaq.runtime.memory import tune_allocator
 from emdaq.runtime.tasks import first_to_end
-from emdaq.service.console_companion import ConsoleArguments, console_beside
+from emdaq.service.console_companion import ConsoleArguments, console_process
 from emdaq.service.station_status import StationStatus
 from emdaq_drivers.roles import Sensor
 
@@ -40,7 +40,7 @@ async def serve(
     station: Station, stop: asyncio.Event, *, until_full: bool = False, console: bool = False
 ) -> dict[str, System]:
     """Run until `stop` is set, or with `until_full` the disk is. Returns the systems as they ended."""
-    share_one_heap()
+    tune_allocator()
     await asyncio.to_thread(station.mqtt.address.credentials)  # a missing file is refused at once
     arguments = ConsoleArguments(
         broker=station.mqtt.address,
@@ -56,7 +56,7 @@ async def serve(
             for system in daemon.systems.values():
                 system.supervise()
             async with (
-                console_beside(arguments) if console else contextlib.nullcontext(),
+                console_process(arguments) if console else contextlib.nullcontext(),
                 _broker(station) as broker,
             ):
                 log.info(
@@ -91,7 +91,7 @@ class _Daemon:
         sensors = [follow_sensor(sensor, users, self._clock) for sensor, users in self._sensor_users.items()]
         await first_to_end(
             self._work(),
-            self._link.keep_up(self._dispatcher.receive, was_retained),
+            self._link.stay_connected(self._dispatcher.receive, was_retained),
             self._watch_disk(),
             self._outbox.keep_bookmarks(),
             systemd.feed_watchdog(),

@@ -17,6 +17,8 @@ CHECK_INTERVAL_S = 0.5
 
 
 class StationStatus:
+    """Gathers the disk's, clock's and GNSS receiver's state into the `status` message."""
+
     def __init__(
         self,
         systems: list[str],

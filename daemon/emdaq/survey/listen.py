@@ -7,11 +7,15 @@ from emdaq_dsp.settings import Settings
 
 
 class ListenSettings(Settings):
+    """The `procedure` table of a system that only receives."""
+
     duration_s: Seconds | None = None
     """Without it, the run lasts until it is stopped or its file ends."""
 
 
 class Listen:
+    """Records for a set time, or until the run is stopped."""
+
     def __init__(self, plan: SystemPlan) -> None:
         self.settings = plan.procedure_settings(ListenSettings)
         plan.refuse_source()

@@ -127,7 +127,7 @@ class Run:
 
     async def pausable(self, work: Callable[[], Awaitable[Answer]]) -> Answer:
         """Do work that `pause` may cut off at once; `continue` then begins it again."""
-        return await self.control.try_until_whole(work)
+        return await self.control.run_pausable(work)
 
     def show_progress(
         self, done: int, total: int | None, time_left_s: float | None = None, site: str | None = None

@@ -50,7 +50,7 @@ class RunControl:
         while not self._resumed.is_set():  # a pause may follow a `continue` before this task has woken
             await self._resumed.wait()
 
-    async def try_until_whole(self, work: Callable[[], Awaitable[Answer]]) -> Answer:
+    async def run_pausable(self, work: Callable[[], Awaitable[Answer]]) -> Answer:
         self.can_pause = True
         while True:
             await self.until_resumed()

@@ -9,6 +9,8 @@ from emdaq_dsp.settings import Settings
 
 
 class SiteSettings(Settings):
+    """The keys of a procedure that goes from site to site."""
+
     soundings: Count | None = None
     """Without it, the run lasts until it is stopped."""
     continuous: bool = False

@@ -16,7 +16,7 @@ TOKEN = "secret"
 @contextlib.asynccontextmanager
 async def console(rig, port=None):
     feed = Feed(BrokerAddress(port=rig.table["mqtt"]["embedded_port"]), None, all_views())
-    following = asyncio.create_task(feed.keep_up())
+    following = asyncio.create_task(feed.stay_connected())
     try:
         async with listening(feed, ConsoleTable(port=port or spare_port()), TOKEN) as address:
             yield address

@@ -83,10 +83,8 @@ async def test_a_console_that_starts_late_is_given_what_was_measured(rig, sessio
         await rig.survey()
         await eventually(lambda: len(rig.on("mmr.reading")) == 6)
         async with console(rig) as address, session.ws_connect(live_address(address)) as live:
-            update = await ask_until(
-                live, lambda update: update["measured"] and update["measured"]["shelves"]
-            )
-    assert list(update["measured"]["shelves"]["mmr.reading"]["records"]) == [r["id"] for r in rig.stored()]
+            update = await ask_until(live, lambda update: update["measured"] and update["measured"]["caches"])
+    assert list(update["measured"]["caches"]["mmr.reading"]["records"]) == [r["id"] for r in rig.stored()]
 
 
 async def test_a_console_outlives_its_daemon_and_says_when_it_is_away(rig, session):

@@ -14,7 +14,7 @@ def sample(number, **fields):
 
 
 def held(survey, kind):
-    return list(survey.news({})[kind]["records"].values())
+    return list(survey.changes({})[kind]["records"].values())
 
 
 @pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
@@ -23,7 +23,7 @@ def test_only_the_last_revision_stands_whatever_the_order_and_however_often_they
     survey, marks, copy = Survey(HEM), {}, {}
     for number in order * 2:
         survey.add({"type": "tem.sounding", **chain[number]})
-        if news := survey.news(marks).get("tem.sounding"):
+        if news := survey.changes(marks).get("tem.sounding"):
             copy = news["records"] if news["whole"] else copy | news["records"]
     assert list(copy) == ["r.3"]
 
@@ -45,10 +45,10 @@ def test_an_hour_of_flight_stays_small_and_keeps_its_lowest_moment_and_its_marks
 def test_a_reader_is_sent_only_what_is_new():
     survey, marks = Survey(HEM), {}
     survey.add(sample(1))
-    survey.news(marks)
-    assert survey.news(marks) == {}
+    survey.changes(marks)
+    assert survey.changes(marks) == {}
     survey.add(sample(2))
-    news = json.loads(json.dumps(survey.news(marks)))["hem.sample"]
+    news = json.loads(json.dumps(survey.changes(marks)))["hem.sample"]
     assert (news["whole"], [record["time_s"] for record in news["records"].values()]) == (False, [0.2])
 
 
@@ -56,6 +56,6 @@ def test_the_oldest_soundings_give_way_and_are_counted():
     survey, count = Survey(TEM), 3 * MAX_SOUNDINGS
     for number in range(count):
         survey.add({"type": "rmt.sounding", "id": f"r.{number}"})
-    news = survey.news({})["rmt.sounding"]
+    news = survey.changes({})["rmt.sounding"]
     assert len(news["records"]) <= MAX_SOUNDINGS
     assert list(news["records"]) == [f"r.{number}" for number in range(news["left_out"], count)]

@@ -35,7 +35,7 @@ class Recorder:
     def send(self, topic, message, urgent=False):
         self.sent.append(json.loads(message.model_dump_json()))
 
-    async def send_at_leisure(self, topic, message):
+    async def send_when_idle(self, topic, message):
         self.send(topic, message)
 
 

@@ -5,7 +5,7 @@ import { clearInputs, connectControls, showControls } from "./controls.js";
 import { byId } from "./dom.js";
 import { showHeader } from "./header.js";
 import { Link } from "./link.js";
-import { Survey } from "./shelves.js";
+import { Survey } from "./survey.js";
 import { swapTheme } from "./theme.js";
 import { signalView } from "./view-signal.js";
 import { resultsView } from "./views.js";
@@ -53,7 +53,7 @@ const link = new Link({
     news = message;
     const [{ measured }, names] = [message, Object.keys(message.states)];
     if (measured?.afresh) surveys.set(measured.system, new Survey());
-    if (measured) surveys.get(measured.system).take(measured.shelves, measured.previews);
+    if (measured) surveys.get(measured.system).take(measured.caches, measured.previews);
     if (names.length && !names.includes(system) && !message.status?.systems.includes(system)) choose(names[0]);
     showStates();
   },

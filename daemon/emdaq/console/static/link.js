@@ -1,4 +1,4 @@
-// The connection to the console's server. Asking for an update is also what renews a run's lease.
+// The connection to the console's server. UpdateRequest for an update is also what renews a run's lease.
 
 const RETRY_MS = 1000;
 const SILENT_MS = 5000;

@@ -3,7 +3,7 @@
 import { Board } from "./board.js";
 import { byId, element, table } from "./dom.js";
 import { clock, column, distinct, duration, words } from "./format.js";
-import { Survey } from "./shelves.js";
+import { Survey } from "./survey.js";
 import { resultsView } from "./views.js";
 
 const { version, surveys } = JSON.parse(byId("content").textContent);
@@ -59,7 +59,7 @@ function settingsOf({ run, settings, procedure, devices, clock_source, emdaq_ver
 /** Returns what draws its plots. */
 function addSection(summary) {
   const [survey, plots, { settings }] = [new Survey(), element("div"), summary.runs.at(-1)];
-  survey.take(summary.shelves);
+  survey.take(summary.caches);
   const show = async () => board.show(await resultsView(survey, { method: settings.method, choice: board.choice, settings }));
   const board = new Board(plots, show);
   const tables = element("div", { className: "records" }, ...records(summary));

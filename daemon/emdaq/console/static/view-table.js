@@ -11,7 +11,7 @@ function cell(value) {
 }
 
 export function tableView(survey) {
-  const types = Object.keys(survey.shelves).filter((type) => type !== "note");
+  const types = Object.keys(survey.caches).filter((type) => type !== "note");
   const panels = types.map((type) => {
     const results = survey.all(type).slice(-ROWS);
     const heads = [...new Set(results.flatMap(Object.keys))].filter((key) => !LEFT_OUT.includes(key));

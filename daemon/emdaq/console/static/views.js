@@ -24,10 +24,10 @@ export async function resultsView(survey, context) {
   const view = await ownView(survey, context);
   const [facts, panels] = [(view.facts ?? []).filter(Boolean), (view.panels ?? []).filter(Boolean)];
   if (!panels.length) facts.push(fact(context.running ? "Waiting for the first result" : "No results"));
-  const shelves = Object.values(survey.shelves);
-  const step = Math.max(0, ...shelves.map((shelf) => shelf.step_s));
+  const caches = Object.values(survey.caches);
+  const step = Math.max(0, ...caches.map((cache) => cache.step_s));
   if (step > 0.15) facts.push(fact(`Thinned to one point in ${step < 10 ? `${step} s` : duration(step)}`));
-  if (shelves.some((shelf) => shelf.left_out)) facts.push(fact("The oldest results are only in the report"));
+  if (caches.some((cache) => cache.left_out)) facts.push(fact("The oldest results are only in the report"));
   const notes = survey.all("note").map((note) => [clock(note.time_utc), note.text]);
   if (notes.length) panels.push({ id: "notes", title: "Field notes", heads: ["UTC", "Note"], rows: notes, wide: true });
   return { choices: view.choices, facts, panels };

@@ -2,7 +2,7 @@
 
 import { column, distinct, fact, figure, hertz, known, words } from "./format.js";
 import { axis, curve, level, logAxis, plain, resistivityScale } from "./plot.js";
-import { recordingMinutes } from "./shelves.js";
+import { recordingMinutes } from "./survey.js";
 import { colour } from "./theme.js";
 import { sectionPanel } from "./view-model.js";
 

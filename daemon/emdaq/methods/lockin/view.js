@@ -2,7 +2,7 @@
 
 import { column, distinct, hertz, verdict } from "./format.js";
 import { axis, curve, logAxis } from "./plot.js";
-import { recordingMinutes } from "./shelves.js";
+import { recordingMinutes } from "./survey.js";
 
 export default function view(survey, { choice }) {
   const all = survey.all("lockin.sample");

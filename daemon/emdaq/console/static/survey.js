@@ -5,12 +5,12 @@ const inOrder = (a, b) =>
   a.id ? compare(a.id, b.id) : a.run === b.run ? a.time_s - b.time_s : compare(a.run, b.run);
 
 export class Survey {
-  shelves = {};
+  caches = {};
   previews = {};
 
-  take(shelves, previews = {}) {
-    for (const [type, { whole, records, ...rest }] of Object.entries(shelves)) {
-      this.shelves[type] = { ...rest, records: whole ? records : Object.assign(this.shelves[type].records, records) };
+  take(caches, previews = {}) {
+    for (const [type, { whole, records, ...rest }] of Object.entries(caches)) {
+      this.caches[type] = { ...rest, records: whole ? records : Object.assign(this.caches[type].records, records) };
     }
     for (const [kind, preview] of Object.entries(previews)) {
       this.previews[kind] = { ...preview, heardAt: performance.now() - 1000 * preview.age_s };
@@ -19,8 +19,8 @@ export class Survey {
 
   /** Oldest first. */
   all(type) {
-    const shelf = this.shelves[type];
-    return shelf ? (shelf.sorted ??= Object.values(shelf.records).sort(inOrder)) : [];
+    const cache = this.caches[type];
+    return cache ? (cache.sorted ??= Object.values(cache.records).sort(inOrder)) : [];
   }
 
   isFresh(kind, seconds = 5) {
