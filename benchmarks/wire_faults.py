@@ -88,13 +88,13 @@ async def _break_things(simulation, tables, counts):
 
 
 async def _restart_what_waits(address, systems):
-    """A latched fault waits for a person, who comes by now and then."""
+    """A latched fault, or a system with no permit, waits for a person, who comes by now and then."""
     while True:
         await asyncio.sleep(CREW_EVERY_S)
         with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
             async with connect(address) as remote:
                 await asyncio.sleep(1)
                 for key in ((STATION, system) for system in systems):
-                    if key in remote.states and remote.states[key].state == "fault":
+                    if key in remote.states and remote.states[key].state in ("fault", "idle"):
                         for verb in ("reset", "arm", "start"):
                             await remote.command(key, verb)

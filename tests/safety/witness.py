@@ -168,6 +168,8 @@ class Witness(contextlib.AbstractContextManager):
                 (r for r in replies if r.time_s > halt.sent_s and r.message["id"] == halt.command_id), None
             )
             cut_s = min((span.start_s for span in self.unheard if span.end_s > halt.sent_s), default=math.inf)
+            if reply and reply.time_s > cut_s:  # it may answer a later command with the same id
+                reply = None
             if halt.command_id and not reply and min(cut_s, time.monotonic()) - halt.sent_s > 30:
                 self.report(5, system, halt.sent_s, f"{halt.verb} got no reply")
             until_s = min(

@@ -19,16 +19,19 @@ DISK_STALL_S = 10.0
 SLOW_BLOCKS = 3
 
 
-async def watch(acquisition: Acquisition, warn: Callable[[str | None], None]) -> None:
+async def watch(acquisition: Acquisition) -> None:
     """Never returns. Raises DeviceError or DiskStalled when the samples have stopped for too long."""
-    try:
-        while True:
-            await asyncio.sleep(CHECK_INTERVAL_S)
-            if error := _disk_error(acquisition) or _hung_read(acquisition) or _silence(acquisition):
-                raise error
-            warn(_warning(acquisition))
-    finally:
-        warn(None)
+    while True:
+        await asyncio.sleep(CHECK_INTERVAL_S)
+        if error := _disk_error(acquisition) or _hung_read(acquisition) or _silence(acquisition):
+            raise error
+
+
+async def keep_warning(acquisition: Acquisition, warn: Callable[[str | None], None]) -> None:
+    """Never returns. Says why, whenever no samples are reaching the disk."""
+    while True:
+        await asyncio.sleep(CHECK_INTERVAL_S)
+        warn(_warning(acquisition))
 
 
 async def stop_reading(acquisition: Acquisition) -> DeviceError | None:
@@ -84,6 +87,8 @@ def _warning(acquisition: Acquisition) -> str | None:
         return "the disk has stalled, so new samples are only in memory; check the disk"
     if _since(acquisition.last_block_s) <= WARN_AFTER_S + SLOW_BLOCKS * acquisition.block_length_s:
         return None
+    if acquisition.reading.done():
+        return "the run is ending, so no samples are recorded any more"
     if acquisition.asking_since_s is None:
         return "no samples are being read, as the disk or the processing is behind"
     return f"{acquisition.digitiser.name} gives no samples, so nothing is being recorded"

@@ -11,7 +11,7 @@ import typer
 
 from emdaq.control.station_file import Station, SystemParts
 from emdaq.hardware.device import Device
-from emdaq.hardware.driver_contract import read_block, start_stream
+from emdaq.hardware.driver_contract import read_block, read_status, start_stream
 from emdaq.recording.lock import require_unclaimed
 from emdaq.survey.gain import SetsGains, gain_steps, require_gain
 from emdaq_drivers.roles import DeviceError, Digitiser, Driver, EndOfStream, Sensor, Source, Switch
@@ -21,6 +21,7 @@ from emdaq_dsp.stream import StreamFormat
 
 TRIAL_BLOCKS = 2
 TRIAL_S = 60.0
+SLOW_STATUS_S = 0.7
 
 
 @dataclass
@@ -73,7 +74,11 @@ async def _greet(device: Device[Driver], parts: SystemParts) -> _Findings:
 def _inspect(driver: Driver, parts: SystemParts) -> _Findings:
     found = _Findings()
     if isinstance(driver, Source):
-        status = driver.status()
+        asked_s, status = time.monotonic(), read_status(driver)
+        if (took_s := time.monotonic() - asked_s) > SLOW_STATUS_S:
+            found.words.append(
+                f"its status took {took_s:.1f} s, so the state will often say that it may be on"
+            )
         found.words += ["ITS OUTPUT IS ON, so switch it off" if status.on else "output off", *status.faults]
         found.sound = not (status.on or status.faults)
     if isinstance(driver, Switch):

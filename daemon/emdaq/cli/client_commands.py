@@ -19,7 +19,10 @@ Action = StrEnum(
 def ctl(
     action: Annotated[
         Action,
-        Argument(help="estop is the emergency stop; reset clears a fault; hold attends runs until Ctrl-C."),
+        Argument(
+            case_sensitive=False,
+            help="estop is the emergency stop; reset clears a fault; hold attends runs until Ctrl-C.",
+        ),
     ],
     system: Annotated[
         str | None, Argument(help="Without it, status, pause, stop and estop go to all.")

@@ -103,6 +103,8 @@ def _choose_systems(remote: Remote, station: str, system: str | None, verb: Verb
     names = _systems_of(remote, station)
     if verb and not (status.online or (verb in HALTS and names)):  # a last will may have come late
         raise InputError(f"station '{station}' is offline; {HARDWARE_STOP}")
+    if verb in HALTS and system and system not in names:
+        system = next((name for name in names if name.lower() == system.lower()), system)
     if system is not None and system not in names:
         raise InputError(f"station '{station}' has no system '{system}'; it has {', '.join(names)}")
     if system is None and len(names) > 1 and verb not in (None, *HALTS, "renew"):

@@ -1,6 +1,7 @@
 """The commands that set a station up and run it."""
 
 import sys
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -52,22 +53,24 @@ def run(station_file: StationFile, headless: Headless = False) -> None:
 
     with terminal.as_service():
         try:
-            with sources_off_first(station_file):
-                status = _serve(station_file, console=not headless)
+            with sources_off_first(station_file) as early:
+                status = _serve(station_file, early.hand_over, console=not headless)
         except (InputError, OSError) as error:  # told here, where a blocked terminal cannot hold up the exit
             sys.stderr.write(f"{terminal.in_words(error)}\n")
             status = 2
     terminal.exit_past_threads(status)
 
 
-def _serve(station_file: Path, *, console: bool) -> int:
+def _serve(station_file: Path, take_over: Callable[[], Mapping[str, Exception]], *, console: bool) -> int:
     from emdaq.control.station_file import load_station
     from emdaq.runtime.memory import freeze_loaded_objects
     from emdaq.service.daemon import serve
 
     station = load_station(station_file)
     freeze_loaded_objects()
-    systems = terminal.run_until_signalled(lambda stop: serve(station, stop, console=console))
+    systems = terminal.run_until_signalled(
+        lambda stop: serve(station, stop, console=console, take_over=take_over)
+    )
     problems = [f"{name}: {system.exit_problem}\n" for name, system in systems.items() if system.exit_problem]
     sys.stderr.writelines(problems)
     return 1 if problems else 0

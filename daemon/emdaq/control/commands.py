@@ -129,7 +129,7 @@ def _fields(payload: bytes) -> dict[str, object]:
 def _halt(fields: dict[str, object], payload: bytes) -> Halt | None:
     """The command, if it makes things safer. Nothing else in the message matters then."""
     if fields:
-        word = fields.get("command")
+        word = next((value for key, value in fields.items() if key.strip().lower() == "command"), None)
     else:
         match = _LOOSE_VERB.search(payload[:MAX_PARSED_BYTES].decode(errors="replace"))
         word = match and (match[1] or match[2])

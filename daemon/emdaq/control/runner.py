@@ -2,6 +2,7 @@
 
 import asyncio
 from concurrent.futures import Future
+from functools import partial
 
 from emdaq.acquisition import watchdog
 from emdaq.control.run_opening import open_acquisition
@@ -113,11 +114,14 @@ class Runner:
 
     async def _conduct(self, run: RunControl, procedure: Procedure) -> None:
         errors: list[Exception] = []
+        warning = asyncio.create_task(
+            watchdog.keep_warning(run.acquisition, partial(self.set_condition, "stall"))
+        )
         try:
             if not self._stop_wanted.is_set():
                 await first_to_end(
                     procedure.conduct(Run(run, self, self._gate)),
-                    watchdog.watch(run.acquisition, lambda text: self.set_condition("stall", text)),
+                    watchdog.watch(run.acquisition),
                     run.measurements.keep_recording(),
                     run.feed.over.wait(),
                     self._stop_wanted.wait(),
@@ -134,6 +138,8 @@ class Runner:
             self.request_stop(self._stop_reason)
             self._report(*errors, *run.feed.errors)
             await self._make_safe_and_close(run)
+            warning.cancel()
+            self.set_condition("stall", None)
             if finished and self._machine.state is not State.FAULT:
                 self._memory.remember(None)
             self._machine.enter(State.IDLE, "finished" if finished else self._stop_reason)

@@ -15,7 +15,7 @@ from emdaq.control.station_file import Station, SystemParts
 from emdaq.control.system_status import SystemStatus
 from emdaq.hardware.device import Connection
 from emdaq.hardware.gate import NoSource, SafetyGate
-from emdaq.hardware.supervisor import SafetyError
+from emdaq.hardware.supervisor import SafetyError, SourceLost
 from emdaq.mqtt.link import Link
 from emdaq.mqtt.replay import Replayer
 from emdaq.protocol.messages import Command, Halt, Mark, State
@@ -30,7 +30,7 @@ from emdaq_dsp.notes import NOTE
 from emdaq_dsp.settings import suggestion
 
 SHUTTING_DOWN = "the daemon is shutting down"
-NO_PERMIT = "it does not start by itself, as a person paused or stopped it; send arm and start"
+NO_PERMIT = "it does not start by itself, as it was paused or stopped, or lost its source; send arm and start"
 CHECK_INTERVAL_S = 0.05
 EXIT_WAIT_S = 3.0
 """For a command that is under way, and again for the devices to close."""
@@ -80,9 +80,11 @@ class System:
     def state(self) -> State:
         return self._machine.state
 
-    def supervise(self) -> None:
+    def supervise(self, earlier_fault: Exception | None) -> None:
         """Switch the source off, and watch it from now until `shut_down`."""
         self._gate.start()
+        if earlier_fault:
+            self._trip(earlier_fault)
 
     def start_up(self) -> None:
         """Greet the devices, make safe whatever a crash left on, and begin a run if it may."""
@@ -112,7 +114,7 @@ class System:
         """The last act of the daemon: switch off once more, and let go of the devices."""
         with contextlib.suppress(Exception):
             await self._gate.switch_off()
-        if self._gate.energised:
+        if self._gate.may_be_on:
             self.exit_problem = "the source was not read back as off; switch it off by hand"
         self._gate.end()
         await self._memory.flush()
@@ -195,7 +197,13 @@ class System:
                 raise Refusal(self._machine.reason) from error
 
     def _trip(self, error: Exception) -> None:
-        """The supervisor has switched off."""
+        """The supervisor has switched off, or has lost the source."""
+        if isinstance(error, SourceLost):
+            if self._machine.auto_restart and self._needs_permit:
+                self._machine.auto_restart = False
+                self._memory.permit.limit_to(Rights.ARM)
+                self.status.warn(f"{error}, so the survey does not go on by itself; send arm and start")
+            return
         self._machine.fail(error)
         self._runner.request_stop()
         if isinstance(error, SafetyError):
@@ -205,6 +213,7 @@ class System:
 
     async def _arm(self, check: Check) -> None:
         check()
+        await self._gate.look_for_current()  # or `off` would hide a hand that has just switched on
         await self._gate.make_safe()
         self._require_still(State.IDLE, check)
         self._machine.enter(State.ARMED, self._what_start_does())

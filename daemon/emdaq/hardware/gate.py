@@ -43,7 +43,7 @@ class GateListener(Protocol):
 class NoSource:
     """Stands in for the gate of a system that only listens, and so is always safe."""
 
-    energised, is_safe = False, True
+    may_be_on, is_safe = False, True
 
     def start(self) -> None: ...
 
@@ -52,6 +52,8 @@ class NoSource:
     def permit(self, permitted: bool) -> None: ...
 
     def clear_trip(self) -> None: ...
+
+    async def look_for_current(self) -> None: ...
 
     async def switch_off(self) -> None: ...
 
@@ -87,19 +89,19 @@ class SafetyGate:
             lambda: call_in_loop(loop, self._show),
             lambda error: call_in_loop(loop, on_trip, error),
         )
-        self._relays = Relays(switches, lambda: supervisor.energised)
+        self._relays = Relays(switches, lambda: supervisor.may_be_on)
         self._permitted = self._ended = self._both_poles_joined = False
         self._step: Step | None = None
         self._duty_ends_s = math.inf
 
     @property
-    def energised(self) -> bool:
-        """False only on a read-back, less than two seconds old, that the source is off."""
-        return self._supervisor.energised
+    def may_be_on(self) -> bool:
+        """False only on a fresh read-back that the source is off."""
+        return self._supervisor.may_be_on
 
     @property
     def is_safe(self) -> bool:
-        return self._relays.all_open and not self.energised
+        return self._relays.all_open and not self.may_be_on
 
     @property
     def readings(self) -> Mapping[str, float]:
@@ -142,6 +144,10 @@ class SafetyGate:
             self._show()
         self._listener.record("source.off", {})
 
+    async def look_for_current(self, limit_s: float = LAST_READ_BACK_S) -> None:
+        """Ask the instrument now, as someone may just have pressed its output key. That trips the gate."""
+        await _wait(self._supervisor.read_back(), limit_s)
+
     async def make_safe(self) -> None:
         """Source off, then relays open, both read back. Relays stay put while current may be flowing."""
         await self.switch_off()
@@ -155,9 +161,8 @@ class SafetyGate:
         wanted = self._wiring.relays_for(electrodes)
         if self._step:
             raise SafetyError("the source is on, and no relay may move under current")
-        # Ask the instrument now: someone may just have pressed its output key.
-        await _wait(self._supervisor.read_back(), self._source.call_limit_s)
-        if self.energised:
+        await self.look_for_current(self._source.call_limit_s)
+        if self.may_be_on:
             await self.switch_off()
         self._both_poles_joined = electrodes.keys() >= set(CURRENT_TERMINALS)
         await self._relays.set(wanted, self._require_permission)
@@ -172,11 +177,12 @@ class SafetyGate:
         duration_s: float,
         turns: int = 1,
         stream_time_s: Callable[[], float] = time.monotonic,
+        latency_s: float = 0.0,
     ) -> AsyncIterator[Mapping[str, float]]:
         """Current flows inside this block only. Gives what the source measures of itself.
 
         The step is ended by force TIMER_MARGIN_S after `duration_s`. For a step with no planned end, give 0
-        and run `keep_on`.
+        and run `keep_on`. `latency_s` is how late the samples can show that the step is over.
         """
         if objection := self.limits.objection(current_a):
             raise SafetyError(objection)
@@ -184,7 +190,7 @@ class SafetyGate:
         if not 0 <= duration_s < math.inf:
             raise SafetyError(f"a step needs a length in seconds, not {duration_s}")
         await self._rest(duration_s)
-        if self.energised:  # it has fallen silent since the last step
+        if self.may_be_on:  # it has fallen silent since the last step
             await self.switch_off()
         await self._duty.store_step(time_limit_s if self._has_timer and duration_s else math.inf)
         self._require_permission()
@@ -192,7 +198,7 @@ class SafetyGate:
             raise SafetyError("terminals a and b are not both connected to an electrode")
         drive = Drive(shape, frequency_hz, current_a, self.limits.max_voltage_v, time_limit_s, turns)
         now_s, timer_due_s = time.monotonic(), stream_time_s() + duration_s + TIMER_MARGIN_S / 2
-        longest_s = max(self._duty.longest_s(now_s), duration_s) + DUTY_GRACE_S
+        longest_s = max(self._duty.longest_s(now_s), duration_s) + DUTY_GRACE_S + latency_s
         step = Step(
             drive, min(time_limit_s, longest_s), lambda: bool(duration_s) and stream_time_s() > timer_due_s
         )
@@ -221,9 +227,9 @@ class SafetyGate:
         assert step is not None
         while True:
             await asyncio.sleep(RENEW_INTERVAL_S)
-            deadline_s = min(time.monotonic() + TIMER_MARGIN_S, self._duty_ends_s)
+            timer_s = time.monotonic() + TIMER_MARGIN_S
             await self.adjust(lambda source: renew(source, TIMER_MARGIN_S))
-            step.deadline_s = deadline_s
+            step.timer_s, step.deadline_s = timer_s, min(timer_s, self._duty_ends_s)
 
     async def adjust(self, action: Callable[[Any], Answer]) -> Answer:
         """Call the source's driver for something that starts no current, such as a calibration coil."""
@@ -238,7 +244,7 @@ class SafetyGate:
     async def _confirm(self, step: Step) -> None:
         """Without a last read-back, the routine `off` would hide a hand that had just switched off."""
         if not step.error:
-            await _wait(self._supervisor.read_back(), LAST_READ_BACK_S)
+            await self.look_for_current()
         if step.error:
             raise step.error
 
@@ -264,9 +270,9 @@ class SafetyGate:
     def _show(self) -> None:
         if self._ended:
             return
-        if not (energised := self.energised):
+        if not self.may_be_on:
             self._duty.switched_off(time.monotonic())
-        self._listener.show_energised(energised)
+        self._listener.show_energised(self._supervisor.energised)
         warning = (
             f"{self._source.name} does not read back as off; treat its cables as live, and check its link"
         )

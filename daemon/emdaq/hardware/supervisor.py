@@ -4,7 +4,6 @@ The supervisor has a thread of its own, which never calls a driver, the log, the
 waits for none of them. It hands calls to the source's device. When that is stuck, it uses a spare one.
 """
 
-import contextlib
 import math
 import threading
 import time
@@ -13,7 +12,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Literal
 
-from emdaq.hardware.device import Device
+from emdaq.hardware.device import Connection, Device
 from emdaq.hardware.limits import Limits
 from emdaq.hardware.source_calls import (
     ReadBack,
@@ -34,10 +33,16 @@ BLIND_S = 5.0
 """A step ends if its source gives no read-back for this long."""
 SPARE_OFF_AFTER_S, SPARE_POLL_AFTER_S = 0.3, 1.0
 RETRY_S = 0.5
+LOST_S = 30.0
+"""A source that is silent for this long may have been unplugged on purpose."""
 
 
 class SafetyError(Exception):
     """A limit was broken, or a person or a source's protection stepped in. Only `reset` clears it."""
+
+
+class SourceLost(DeviceError):
+    """A source that had answered has been silent for LOST_S. It is told once, and stops nothing."""
 
 
 class Inhibited(Exception):
@@ -57,6 +62,8 @@ class Step:
     error: Exception | None = None
     readings: Mapping[str, float] = field(default_factory=dict)
     deadline_s: float = math.inf
+    timer_s: float = math.inf
+    """The earliest time at which the source's own timer can end it."""
     heard_s: float = math.inf
 
 
@@ -84,7 +91,7 @@ class SourceSupervisor:
     def __init__(
         self,
         source: Device[Source],
-        limits: Limits,
+        limits: Limits | None,
         on_change: Callable[[], None],
         on_trip: Callable[[Exception], None],
     ) -> None:
@@ -100,6 +107,8 @@ class SourceSupervisor:
         self._epoch = 0  # counts changes of the output; a read-back from before the last one says nothing
         self._ours = True  # whether any current is the daemon's own, or was left by its last life
         self._read_off_s = -math.inf
+        self._heard_s = math.inf  # when the source last answered, unless its loss has been told
+        self._off_asked_s = -math.inf
         self._off_wanted_s: float | None = time.monotonic()
         self._off_waiters: list[tuple[float, Future[None]]] = []
         self._read_waiters: list[tuple[float, Future[None]]] = []
@@ -112,6 +121,16 @@ class SourceSupervisor:
             return bool(self._step) or self._starting or time.monotonic() - self._read_off_s > FRESH_S
 
     @property
+    def may_be_on(self) -> bool:
+        """As `energised`, but counted from the answer, so that a slow source can still be worked with."""
+        with self._lock:
+            fresh = (
+                time.monotonic() - self._heard_s <= FRESH_S
+                and 0 <= self._heard_s - self._read_off_s <= BLIND_S
+            )
+            return self.energised and (bool(self._step) or self._starting or not fresh)
+
+    @property
     def unconfirmed(self) -> bool:
         """Whether switching off has been tried for a while, with no read-back."""
         wanted_s = self._off_wanted_s
@@ -121,10 +140,12 @@ class SourceSupervisor:
         """Its first act is to switch off."""
         start_thread(f"supervisor-{self._name}", self._supervise)
 
-    def end(self) -> None:
+    def end(self) -> Future[None]:
+        """Done once the source's connection is closed."""
         with self._lock:
             self._ended = True
         self._wake.set()
+        return self._main.device.submit(Connection.close)
 
     def permit(self, permitted: bool) -> None:
         """Taking the permission away ends any step at once."""
@@ -174,7 +195,8 @@ class SourceSupervisor:
             if not step.started.done():
                 step.started.set_exception(error)
         self._epoch += 1
-        self._off_wanted_s = self._off_wanted_s or time.monotonic()
+        self._off_asked_s = time.monotonic()
+        self._off_wanted_s = self._off_wanted_s or self._off_asked_s
         self._main.retry_at_s = self._spare.retry_at_s = -math.inf
         self._wake.set()
 
@@ -206,15 +228,15 @@ class SourceSupervisor:
             self._wake.wait(TICK_S)
 
     def _check_times(self, now_s: float) -> None:
+        if now_s - self._heard_s > LOST_S:
+            self._heard_s = math.inf
+            self._on_trip(SourceLost(f"{self._name} has been silent for {LOST_S:g} s, perhaps on purpose"))
         step = self._step
         if step is None:
             if self.energised:
                 self._off_wanted_s = self._off_wanted_s or now_s
         elif now_s > step.deadline_s:
-            cause = "the digitiser, the disk or the computer may have stalled"
-            self._trip(
-                DeviceError(f"{self._name} was switched off, as its step passed its deadline; {cause}")
-            )
+            self._trip(self._overdue())
         elif now_s - step.heard_s > BLIND_S:
             self._trip(DeviceError(f"{self._name}: no read-back for {BLIND_S:g} s; check its cable"))
 
@@ -228,6 +250,7 @@ class SourceSupervisor:
         elif step and not step.started.done():
             if not (spare.call or self._starting):  # or a late `off` could land in this step
                 self._ours, self._read_off_s, step.deadline_s = True, -math.inf, now_s + step.limit_s
+                step.timer_s = now_s + step.drive.time_limit_s
                 self._call(main, "energise", energise(step.drive, lambda: self._step is step))
         elif self._poll_is_due(main, now_s):
             self._call(main, "poll", read_back)
@@ -238,12 +261,30 @@ class SourceSupervisor:
     def _try_switching_off(self, now_s: float, wanted_s: float) -> None:
         main, spare = self._main, self._spare
         urgent = self._ours or bool(self._off_waiters)
+        self._free_stuck_paths(now_s, urgent and spare.failed_s >= wanted_s)
         if not main.call and now_s >= main.retry_at_s:
             # A source that was off and then fell silent is asked first, to see a hand on its front panel.
             self._call(main, "off", switch_off if urgent else check_and_switch_off)
         stuck = main.call and now_s - max(wanted_s, main.since_s) > SPARE_OFF_AFTER_S
         if (stuck or (urgent and main.failed_s >= wanted_s)) and not spare.call and now_s >= spare.retry_at_s:
             self._call(spare, "off", switch_off)
+
+    def _free_stuck_paths(self, now_s: float, spare_has_failed: bool) -> None:
+        """A call from before the request to switch off is given up, where it stands in the way."""
+        main, spare = self._main, self._spare
+        older = spare.kind == "poll" or spare.since_s < self._off_asked_s
+        if spare.call and older and main.call and now_s - spare.since_s > SPARE_OFF_AFTER_S:
+            spare.device.abandon()
+            spare.call = None
+        # A serial port, or an instrument that takes one connection, leaves the spare no way in.
+        if (
+            spare_has_failed
+            and main.call
+            and main.kind == "poll"
+            and now_s - main.since_s > SPARE_POLL_AFTER_S
+        ):
+            main.device.abandon()
+            main.call = None
 
     def _call(self, path: _Path, kind: Literal["off", "energise", "poll"], work: SourceCall) -> None:
         path.kind, path.since_s, path.epoch = kind, time.monotonic(), self._epoch
@@ -262,6 +303,8 @@ class SourceSupervisor:
             outcome = call.result()
         except Exception as error:
             outcome = error
+        if isinstance(outcome, ReadBack):
+            self._heard_s = now_s
         if path.kind == "off":
             self._judge_off(path, outcome, now_s)
         elif isinstance(outcome, SourceTripped):
@@ -313,15 +356,19 @@ class SourceSupervisor:
     def _objection(self, step: Step, status: SourceStatus) -> Exception | None:
         if status.faults:
             return SafetyError(f"{self._name}: {', '.join(status.faults)}")
+        if not status.on and time.monotonic() >= step.timer_s:
+            return self._overdue()
         if not (status.on or step.timer_is_due()):
             return SafetyError(
                 f"{self._name} went off in the middle of a step: by hand, by its own protection, or by a "
                 "restart; reset when it is safe to go on"
             )
-        with contextlib.suppress(KeyError):
-            if excess := self._limits.excess(status.readings["current_a"]):
-                return SafetyError(excess)
-        return None
+        excess = self._limits and self._limits.excess(status.readings.get("current_a", 0.0))
+        return SafetyError(excess) if excess else None
+
+    def _overdue(self) -> DeviceError:
+        cause = "the digitiser, the disk or the computer may have stalled"
+        return DeviceError(f"{self._name} was switched off, as its step passed its deadline; {cause}")
 
     def _foreign_current(self) -> None:
         self._ours, self._read_off_s = True, -math.inf

@@ -38,6 +38,7 @@ class Presence:
         self._station = station
         self._started_s = time.monotonic()
         self._may_be_taken = False
+        self._last_of_place: Status | None = None
         self._given_up = asyncio.Event()
 
     @property
@@ -65,12 +66,21 @@ class Presence:
         elif stored:
             # Our own place's is our predecessor's, as we hold the lock of its data directory.
             self._may_be_taken = not (status.instance or "").startswith(self._place)
+        elif self._may_be_an_echo(status):
+            pass
         elif status.uptime_s is None or (status.uptime_s, status.instance or "") > (
             self.uptime_s,
             self.instance,
         ):
             raise NameTaken(self._station)
         return not stored
+
+    def _may_be_an_echo(self, status: Status) -> bool:
+        """Of our predecessor. A daemon on a cloned computer has our place too, but its uptime goes on."""
+        if not (status.instance and status.instance.startswith(self._place)):
+            return False
+        earlier, self._last_of_place = self._last_of_place, status
+        return not (earlier and earlier.instance == status.instance and earlier.uptime_s != status.uptime_s)
 
     async def wait_while_in_doubt(self) -> None:
         """Long enough for a daemon that is alive to publish its status."""

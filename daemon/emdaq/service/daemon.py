@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Awaitable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 
 from threadpoolctl import threadpool_limits
 
@@ -37,9 +37,17 @@ DISK_WAIT_S = 3.0
 
 
 async def serve(
-    station: Station, stop: asyncio.Event, *, until_full: bool = False, console: bool = False
+    station: Station,
+    stop: asyncio.Event,
+    *,
+    until_full: bool = False,
+    console: bool = False,
+    take_over: Callable[[], Mapping[str, Exception]] = dict,
 ) -> dict[str, System]:
-    """Run until `stop` is set, or with `until_full` the disk is. Returns the systems as they ended."""
+    """Run until `stop` is set, or with `until_full` the disk is. Returns the systems as they ended.
+
+    `take_over` frees the sources from whoever has supervised them so far, and gives their faults by name.
+    """
     tune_allocator()
     await asyncio.to_thread(station.mqtt.address.credentials)  # a missing file is refused at once
     arguments = ConsoleArguments(
@@ -53,8 +61,10 @@ async def serve(
     with claimed(station.data_dir), threadpool_limits(1):
         daemon = _Daemon(station, await asyncio.to_thread(Outbox, station.data_dir), stop, until_full)
         try:
-            for system in daemon.systems.values():
-                system.supervise()
+            faults = await asyncio.to_thread(take_over)
+            for name, system in daemon.systems.items():
+                source = station.systems[name].source
+                system.supervise(faults.get(source.name) if source else None)
             async with (
                 console_process(arguments) if console else contextlib.nullcontext(),
                 _broker(station) as broker,

@@ -1,107 +1,122 @@
 """The first act of `emdaq run`: switch every source off, before anything else can fail.
 
-It reads no more of the station file than it needs, so that a mistake elsewhere in the file does not stop it.
+The sources are then supervised from here until the daemon has loaded, and takes them over.
 """
 
 import contextlib
+import errno
+import hashlib
 import logging
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+import socket
+import sys
+from collections.abc import Iterator
+from concurrent.futures import wait
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from emdaq.formats.toml import Table, read_toml, validated
-from emdaq.hardware.device import CALL_LIMIT_S, Connection, Device
-from emdaq.hardware.source_calls import switch_off
-from emdaq.recording.disk import DEFAULT_DATA_DIR
+from emdaq.hardware.device import CALL_LIMIT_S, Connection
+from emdaq.hardware.supervisor import SafetyError, SourceSupervisor
 from emdaq.recording.lock import is_claimed
 from emdaq.runtime.threads import start_thread
-from emdaq_drivers.registry import load_driver
-from emdaq_drivers.roles import DeviceError, Source, Switch
+from emdaq.service.rough_station import RoughStation
+from emdaq_drivers.roles import Source, Switch
+from emdaq_dsp.errors import InputError
 
 log = logging.getLogger(__name__)
 
-LOCK_CHECK_S = CLOSE_WAIT_S = 0.5
-HEAD_START_S = 1.0
-"""After this the start-up goes on beside a slow source, whose supervisor then tries too."""
+LOCK_CHECK_S = 0.5
+HEAD_START_S = CLOSE_WAIT_S = 1.0
+HARDWARE_STOP = "if current may be flowing, use the hardware stop"
+
+
+class EarlySupervision:
+    """Keeps a station's sources off while the daemon loads."""
+
+    def __init__(self) -> None:
+        self._supervisors: dict[str, SourceSupervisor] = {}
+        self._unreachable: list[str] = []
+        self._found_on: dict[str, SafetyError] = {}
+
+    def begin(self, station: RoughStation) -> None:
+        switching = []
+        for name in station.device_names:
+            try:
+                if source := station.device(name, Source):
+                    self._supervisors[name] = supervisor = SourceSupervisor(
+                        source, None, lambda: None, partial(self._note, name)
+                    )
+                    switching.append(supervisor.switch_off())
+                    supervisor.start()
+            except Exception:  # loading the station says what is wrong with it
+                self._unreachable += [name] * (name in station.wiring)
+        wait(switching, HEAD_START_S)
+
+    def hand_over(self) -> dict[str, SafetyError]:
+        """Let go of the sources. Gives the fault of each that was switched on meanwhile. Blocks."""
+        supervisors, self._supervisors, self._unreachable = self._supervisors, {}, []
+        wait([supervisor.end() for supervisor in supervisors.values()], CLOSE_WAIT_S)
+        return self._found_on
+
+    def make_safe(self, station: RoughStation) -> None:
+        """For a start-up that has failed: open the relays too, and name each source that may be on."""
+        switching = {name: supervisor.switch_off() for name, supervisor in self._supervisors.items()}
+        wait(switching.values(), CALL_LIMIT_S)
+        off = [name for name, attempt in switching.items() if attempt.done() and not attempt.exception()]
+        for name in sorted({*switching, *self._unreachable} - {*off}):
+            log.error("%s was not read back as off; %s", name, HARDWARE_STOP)
+        opening = []
+        for box in {box for name in off for box in station.wiring.get(name, ())}:
+            with contextlib.suppress(Exception):
+                if switch := station.device(box, Switch):
+                    opening += [switch.submit(_open_relays), switch.submit(Connection.close)]
+        wait(opening, CALL_LIMIT_S)
+        self.hand_over()
+
+    def _note(self, name: str, error: Exception) -> None:
+        if isinstance(error, SafetyError):
+            self._found_on[name] = error
 
 
 @contextlib.contextmanager
-def sources_off_first(station_file: Path) -> Iterator[None]:
-    """If the block fails, relays are opened too, and any source that did not go off is named."""
-    table = read_toml(station_file)
-    if _another_daemon_runs(table, station_file.parent):
-        yield  # the sources are its own, and it supervises them
+def sources_off_first(station_file: Path) -> Iterator[EarlySupervision]:
+    """The sources of a daemon that is running already are left to it."""
+    station, early = RoughStation(station_file), EarlySupervision()
+    if _is_recording(station):
+        yield early  # the start-up is refused when it claims the data directory
         return
-    devices = _LooseDevices(_table(table.get("devices")), station_file)
-    switching = {name: start_thread(f"off-{name}", partial(devices.off, name)) for name in devices.names}
-    wait(switching.values(), HEAD_START_S)
-    try:
-        yield
-    except BaseException:
-        wait(switching.values(), CALL_LIMIT_S)
-        _make_safe(table, devices, switching)
-        raise
+    with _sole_user(station):
+        early.begin(station)
+        try:
+            yield early
+        except BaseException:
+            early.make_safe(station)
+            raise
 
 
-class _LooseDevices:
-    """Builds each device by itself, for one call."""
-
-    def __init__(self, tables: Table, station_file: Path) -> None:
-        self.names = list(tables)
-        self._tables = tables
-        self._station_file = station_file
-
-    def off(self, name: str) -> bool:
-        """False for a device that is no source."""
-        return self._use(name, Source, switch_off)
-
-    def open_relays(self, name: str) -> bool:
-        return self._use(name, Switch, lambda connection: connection.open().set_closed(frozenset()))
-
-    def _use(self, name: str, role: type, work: Callable[[Connection[Any]], object]) -> bool:
-        table = _table(self._tables.get(name))
-        driver = load_driver(driver_name := str(table.get("driver")))
-        if not issubclass(driver, role):
-            return False
-        # A mistyped key is refused by the start-up itself, a moment later.
-        known = {key: value for key, value in table.items() if key in driver.Config.model_fields}
-        config = validated(driver.Config, known, self._station_file, folder=self._station_file.parent)
-        device = Device(name, driver_name, driver(config))
-        done, closed = device.submit(work), device.submit(Connection.close)
-        wait([done])
-        wait([closed], CLOSE_WAIT_S)
-        done.result()
-        return True
+def _open_relays(connection: Connection[Switch]) -> None:
+    connection.open().set_closed(frozenset())
 
 
-def _make_safe(table: Table, devices: _LooseDevices, switching: dict[str, Future[bool]]) -> None:
-    def open_relays(source: str, wiring: list[object]) -> None:
-        if devices.off(source):  # again, as relays move only on a fresh read-back
-            boxes = {str(_table(box).get("switch")) for box in wiring}
-            wait([start_thread(f"open-{box}", partial(devices.open_relays, box)) for box in boxes])
-
-    opening = []
-    for system in map(_table, _table(table.get("systems")).values()):
-        if (off := switching.get(source := str(system.get("source")))) is None:
-            continue
-        if not off.done() or isinstance(off.exception(), DeviceError):
-            log.error("%s was not read back as off; if current may be flowing, use the hardware stop", source)
-        elif isinstance(wiring := system.get("wiring"), list):
-            opening.append(start_thread(f"safe-{source}", partial(open_relays, source, wiring)))
-    wait(opening, CALL_LIMIT_S)
-
-
-def _another_daemon_runs(table: Table, folder: Path) -> bool:
+def _is_recording(station: RoughStation) -> bool:
     """A disk that does not answer in time must not hold the switching up."""
-    data_dir = str(table.get("data_dir", DEFAULT_DATA_DIR))
     with contextlib.suppress(Exception):
-        return start_thread("lock", lambda: is_claimed(folder / Path(data_dir).expanduser())).result(
-            LOCK_CHECK_S
-        )
+        return start_thread("lock", lambda: is_claimed(station.data_dir)).result(LOCK_CHECK_S)
     return False
 
 
-def _table(value: object) -> Table:
-    return value if isinstance(value, dict) else {}
+@contextlib.contextmanager
+def _sole_user(station: RoughStation) -> Iterator[None]:
+    """Refuses a copy of a running daemon's station file. The lock is a socket's name, which needs no disk."""
+    if sys.platform != "linux" or not station.wiring:
+        yield
+        return
+    with socket.socket(socket.AF_UNIX) as lock:
+        try:
+            lock.bind(f"\0emdaq-{hashlib.sha256(station.identity.encode()).hexdigest()}")
+        except OSError as error:
+            if error.errno == errno.EADDRINUSE:
+                raise InputError(
+                    f"{station.path}: another emdaq on this computer runs station '{station.name}' with the "
+                    "same sources and broker; stop it first"
+                ) from None
+        yield

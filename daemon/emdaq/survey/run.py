@@ -20,6 +20,8 @@ Answer = TypeVar("Answer")
 OPEN_CIRCUIT_SHARE = 0.02
 """Less than this share of the current that was asked for counts as none."""
 METER_TOLERANCE = 1.1
+FIRST_BLOCK_S = 2.0
+"""Taken for the length of a digitiser's blocks, until one has come."""
 
 
 class OpenCircuit(SafetyError):
@@ -93,8 +95,15 @@ class Run:
     ) -> contextlib.AbstractAsyncContextManager[Mapping[str, float]]:
         """Current flows inside this block only. Gives what the source measures of itself."""
         self._require_pausable("current")
+        latency_s = self.control.acquisition.block_length_s or FIRST_BLOCK_S
         return self.gate.current(
-            shape, frequency_hz, current_a, duration_s, turns, lambda: self._feed.end / self.rate_hz
+            shape,
+            frequency_hz,
+            current_a,
+            duration_s,
+            turns,
+            lambda: self._feed.end / self.rate_hz,
+            latency_s,
         )
 
     async def watch_shunts(self, shunts: Sequence[Channel], start: int, least_a: float = 0.0) -> None:
