@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from emdaq.hardware.gate import TIMER_MARGIN_S
 from emdaq.recording.runs import read_header, run_folders, stored_stream
 from emdaq_dsp.stream import Block, Event
 from tests.rig import Rig
@@ -31,7 +32,9 @@ def events(rig, kind):
 
 
 @pytest.mark.timeout(900)  # 90 minutes of samples take as long as the machine needs; a stall fails sooner
-async def test_the_whole_survey_matches_the_world_and_is_reproduced_from_raw(bench, tmp_path):
+async def test_the_whole_survey_matches_the_world_and_is_reproduced_from_raw(bench, tmp_path, monkeypatch):
+    # The simulated source's timer runs at this speed too, but the daemon does not.
+    monkeypatch.setattr("emdaq.hardware.gate.TIMER_MARGIN_S", 200 * TIMER_MARGIN_S)
     rig = Rig(bench, tmp_path, ["mmr"], speed=200)
     rig.change(procedure={"signal_s": 5.0})
     rig.table["rotate_mb"] = 20

@@ -1,7 +1,9 @@
 """`emdaq check`, and other people's drivers."""
 
+import sys
 from dataclasses import replace
 from importlib.metadata import EntryPoint, EntryPoints
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -39,7 +41,7 @@ def with_driver(bench, tmp_path, monkeypatch):
         driver = type("Theirs", bases, methods)
         entry = EntryPoint("theirs", "theirs:Theirs", registry.GROUP)
         monkeypatch.setattr(registry, "entry_points", lambda **_: EntryPoints([entry]))
-        monkeypatch.setattr(EntryPoint, "load", lambda _: driver)
+        monkeypatch.setitem(sys.modules, "theirs", SimpleNamespace(Theirs=driver))
         rig = Rig(bench, tmp_path, ["lockin"])
         settings = {"frequencies_hz": [50.0], "output_rate_hz": 4.0, "channels": {"coil": {"index": 0}}}
         rig.table["devices"] = {"adc": {"driver": "theirs"}}

@@ -6,7 +6,7 @@ import pytest
 from emdaq.console.store import MAX_SERIES_POINTS, MAX_SOUNDINGS, Survey
 from emdaq.survey.registry import method_named
 
-HEM, TEM = method_named("hem").view, method_named("tem").view
+HEM, RMT = method_named("hem").view, method_named("rmt").view
 
 
 def sample(number, **fields):
@@ -53,7 +53,7 @@ def test_a_reader_is_sent_only_what_is_new():
 
 
 def test_the_oldest_soundings_give_way_and_are_counted():
-    survey, count = Survey(TEM), 3 * MAX_SOUNDINGS
+    survey, count = Survey(RMT), 3 * MAX_SOUNDINGS
     for number in range(count):
         survey.add({"type": "rmt.sounding", "id": f"r.{number}"})
     news = survey.changes({})["rmt.sounding"]

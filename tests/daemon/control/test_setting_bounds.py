@@ -102,7 +102,7 @@ def refusal(monkeypatch, capsys):
             main()
         (line,) = capsys.readouterr().err.splitlines()
         assert ending.value.code == 2
-        assert len(line) < 700
+        assert len(line.partition(".toml")[2]) < 650  # whatever the length of the path
         return line
 
     return refusal

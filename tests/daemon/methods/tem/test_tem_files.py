@@ -127,7 +127,7 @@ def test_a_gex_file_gives_settings_with_times_from_the_end_of_the_ramp(tmp_path)
     [
         ("$$$$$$$$\0\1\2", None, "binary TEM-FAST"),
         (samples.gex(), None, "gex = "),
-        ("a,b\n1,2\n", None, "it reads USF"),
+        ("a,b\n1,2\n", None, "it reads EDI, USF"),
         ("//USF: x\n//END\n", None, "holds no data"),
         (samples.terratem()[:-9], None, "line 49: 5 value"),
         (samples.terratem()[:-5], None, "cut off"),
