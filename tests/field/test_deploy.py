@@ -71,6 +71,16 @@ def test_setting_up_again_keeps_passwords_and_edits(tmp_path):
     assert [path.stat().st_mode & 0o777 for path in tmp_path.rglob("*.password*")] == [0o600] * 4
 
 
+def test_an_upgrade_lets_the_console_in_and_keeps_the_access_lists_edits(tmp_path):
+    Vehicle(tmp_path, "truck")
+    rules = tmp_path / "etc/mosquitto/emdaq.acl"
+    others = "user guest\ntopic read emdaq/#\n"
+    rules.write_text(f"user daemon\ntopic read emdaq/+/+/command\n{others}")
+    Vehicle(tmp_path, "truck")
+    added = "topic write emdaq/+/+/command\ntopic read emdaq/#\n"
+    assert rules.read_text() == f"user daemon\n{added}topic read emdaq/+/+/command\n{others}"
+
+
 def test_the_unit_passes_systemd_analyze(tmp_path):
     unit = tmp_path / "emdaq.service"
     unit.write_text((DEPLOY / unit.name).read_text().replace("/opt/emdaq/bin/emdaq", sys.executable))

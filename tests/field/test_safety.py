@@ -10,6 +10,7 @@ from itertools import pairwise
 import pytest
 
 from emdaq.acquisition.monitoring import PacedScope
+from emdaq.control.queued_commands import QueuedCommands
 from emdaq.control.system import System
 from emdaq.hardware.duty import DutyCycle
 from emdaq.methods.mmr.procedure import MmrSurvey
@@ -79,13 +80,14 @@ def test_a_signal_ends_safe(rig, tmp_path, number):
 async def test_no_run_begins_by_itself_once_the_daemon_is_shutting_down(rig, monkeypatch):
     rig.table["unattended"] = True
     rig.change(autostart=True)
-    arm, endings = System._arm, []
+    arm, supervise, systems, endings = QueuedCommands.arm, System.supervise, [], []
 
-    async def arm_as_a_signal_comes(system, check):
-        endings.append(asyncio.create_task(system.wind_down()))
-        await arm(system, check)
+    async def arm_as_a_signal_comes(commands, check):
+        endings.append(asyncio.create_task(systems[0].wind_down()))
+        await arm(commands, check)
 
-    monkeypatch.setattr(System, "_arm", arm_as_a_signal_comes)
+    monkeypatch.setattr(System, "supervise", lambda *given: (systems.append(given[0]), supervise(*given)))
+    monkeypatch.setattr(QueuedCommands, "arm", arm_as_a_signal_comes)
     async with rig.running():
         await eventually(lambda: endings and endings[0].done())
     assert run_folders(rig.data_dir) == []

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 
 from emdaq.control.runner import Runner
 from emdaq.control.state_machine import StateMachine
+from emdaq.hardware.errors import SafetyError
 from emdaq.hardware.gate import NoSource, SafetyGate
-from emdaq.hardware.supervisor import SafetyError
 from emdaq.protocol.messages import Halt, State
 from emdaq.protocol.states import Refusal
 from emdaq.recording.permit import Rights

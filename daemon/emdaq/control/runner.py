@@ -9,8 +9,8 @@ from emdaq.control.run_opening import open_acquisition
 from emdaq.control.state_machine import StateMachine
 from emdaq.control.station_file import Station, SystemParts
 from emdaq.control.system_status import SystemStatus
+from emdaq.hardware.errors import Inhibited
 from emdaq.hardware.gate import NoSource, SafetyGate
-from emdaq.hardware.supervisor import Inhibited
 from emdaq.mqtt.outbox import Outbox
 from emdaq.protocol.messages import Progress, Prompt, State
 from emdaq.recording.log import LogDeleted

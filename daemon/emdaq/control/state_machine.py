@@ -5,8 +5,8 @@ from pathlib import Path
 
 from emdaq.control.system_status import SystemStatus
 from emdaq.hardware.driver_contract import safe_text
+from emdaq.hardware.errors import Inhibited, SafetyError
 from emdaq.hardware.gate import NoSource, SafetyGate
-from emdaq.hardware.supervisor import Inhibited, SafetyError
 from emdaq.protocol.messages import Prompt, State
 from emdaq.protocol.states import NEXT
 from emdaq.recording.log import LogDeleted

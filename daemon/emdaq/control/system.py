@@ -1,42 +1,35 @@
-"""One survey system: carries out commands, and recovers from faults that need no person."""
+"""One survey system's life: it starts, takes commands in turn, recovers from passing faults, and ends."""
 
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 
 from emdaq.acquisition.monitoring import IdleMonitor
 from emdaq.acquisition.watchdog import DISK_STALL_S
 from emdaq.control.halts import Halts
-from emdaq.control.run_opening import plan_digest
+from emdaq.control.queued_commands import Check, QueuedCommands
 from emdaq.control.runner import Runner
 from emdaq.control.state_machine import StateMachine
 from emdaq.control.station_file import Station, SystemParts
 from emdaq.control.system_status import SystemStatus
-from emdaq.hardware.device import Connection
+from emdaq.hardware.errors import SafetyError, SourceLost
 from emdaq.hardware.gate import NoSource, SafetyGate
-from emdaq.hardware.supervisor import SafetyError, SourceLost
 from emdaq.mqtt.link import Link
 from emdaq.mqtt.replay import Replayer
-from emdaq.protocol.messages import Command, Halt, Mark, State
+from emdaq.protocol.messages import Command, Halt, State
 from emdaq.protocol.states import Refusal, require_allowed
 from emdaq.recording.permit import Rights
-from emdaq.recording.persistent_state import PersistentState, Unfinished
-from emdaq.runtime.background_writer import DiskStalled
+from emdaq.recording.persistent_state import PersistentState
 from emdaq.runtime.clock import StationClock
 from emdaq.runtime.tasks import Backoff
 from emdaq_drivers.roles import Measurement
-from emdaq_dsp.notes import NOTE
-from emdaq_dsp.settings import suggestion
 
 SHUTTING_DOWN = "the daemon is shutting down"
 NO_PERMIT = "it does not start by itself, as it was paused or stopped, or lost its source; send arm and start"
 CHECK_INTERVAL_S = 0.05
 EXIT_WAIT_S = 3.0
 """For a command that is under way, and again for the devices to close."""
-
-Check = Callable[[], None]
-"""Raises Refusal if a command that was right when it came is no longer."""
 
 
 class System:
@@ -67,12 +60,14 @@ class System:
         self._halts = Halts(self._gate, machine, self._runner, memory, parts.autostart and self._needs_permit)
         self._replayer = Replayer(name, station.data_dir, link)
         self._monitor = IdleMonitor(parts.digitiser, parts.plan.settings, status)
+        self._commands = QueuedCommands(
+            station, parts, status, self._gate, machine, self._runner, memory, self._monitor
+        )
         self._command_lock = asyncio.Lock()
         self._open_for_commands = asyncio.Event()
         self._watch_task: asyncio.Task[None] | None = None
         self._blocked: str | None = None
         self._retry = Backoff(0.2, 15.0)
-        self._renewed_s = 0.0
         self.set_condition = status.set_condition
         machine.auto_restart = parts.autostart
 
@@ -145,7 +140,7 @@ class System:
             return self._replayer.begin()
         if verb == "monitor":
             return await self._show_samples()
-        self._renewed_s = time.monotonic()
+        self._commands.renewed_s = time.monotonic()
         if verb == "renew":
             return None
         require_no_halt = self._halts.guard()
@@ -158,29 +153,9 @@ class System:
 
         async with self._in_turn():
             require_allowed(self.state, verb)
-            await self._carry_out(command, check)
+            await self._commands.carry_out(command, check)
             if self.state is State.FAULT:
                 raise Refusal(self._machine.reason)
-
-    async def _carry_out(self, command: Command, check: Check) -> None:
-        match command.command:
-            case "arm":
-                await self._arm(check)
-            case "start":
-                await self._start(check, command.name, command.site, command.preset)
-                self._memory.permit.grant(Rights.SELF_START)
-            case "continue":
-                self._continue(check, command.site)
-            case "repeat":
-                self._repeat(check)
-            case "reset":
-                await self._reset(check)
-            case "note" if self._runner.run:
-                self.status.record(NOTE, {"text": command.text})
-            case "note":
-                raise Refusal("the run has ended")
-            case "flight" | "line" | "fiducial" as mark:
-                await self._mark(mark, command.name)
 
     @contextlib.asynccontextmanager
     async def _in_turn(self) -> AsyncIterator[None]:
@@ -209,126 +184,16 @@ class System:
         if isinstance(error, SafetyError):
             self._halts.overtake("a safety fault")
 
-    # Commands. A halt or a fault may come at any await, so each is judged again before it takes effect.
-
-    async def _arm(self, check: Check) -> None:
-        check()
-        await self._gate.look_for_current()  # or `off` would hide a hand that has just switched on
-        await self._gate.make_safe()
-        self._require_still(State.IDLE, check)
-        self._machine.enter(State.ARMED, self._what_start_does())
-
-    async def _start(
-        self, check: Check, name: str | None = None, site: str | None = None, preset: str | None = None
-    ) -> None:
-        if preset and preset not in self._parts.presets:
-            raise Refusal(
-                f"no preset '{preset}' suits this system; {suggestion(preset, self._parts.presets)}"
-            )
-        await self._monitor.stop()
-        self._require_still(State.ARMED, check)
-        resumes = self._resumable()
-        if resumes and name in (None, resumes.name) and preset in (None, resumes.preset):
-            name, preset = resumes.name, resumes.preset
-        else:
-            resumes = None
-        parts = self._parts.presets.get(preset or "", self._parts)
-        run = await self._runner.open(parts, name, resumes)
-        run.site, folder = site, run.acquisition.files.folder.name
-        self._runner.conduct(run, parts.procedure)
-        if resumes:
-            self._memory.amend(run=folder)
-        try:
-            self._require_still(State.ARMED, check)
-        except Refusal:
-            await self._runner.stop()
-            raise
-        if not resumes:
-            plan = plan_digest(self._parts)
-            self._memory.remember(Unfinished(run=folder, name=name, plan=plan, preset=preset))
-        self._renewed_s = time.monotonic()
-        self._enter_running()
-        if resumes:
-            self.status.warn(f"this run takes up {resumes.run}, which was interrupted")
-
-    def _continue(self, check: Check, site: str | None = None) -> None:
-        check()
-        if (run := self._runner.run) is None or self._runner.ending:
-            raise Refusal("the run has ended")
-        run.site = site or run.site
-        self._enter_running()
-        self._memory.permit.grant(Rights.SELF_START)
-        run.resume()
-
-    def _enter_running(self) -> None:
-        self._machine.enter(State.RUNNING)
-        self._machine.auto_restart = not self._attended
-
-    def _require_still(self, state: State, check: Check) -> None:
-        check()
-        if self.state is not state:
-            raise Refusal(self._machine.reason or f"the system is now {self.state}")
-
-    def _repeat(self, check: Check) -> None:
-        run, progress, prompt = self._runner.run, self._runner.progress, self._machine.prompt
-        if not (run and progress and progress.done > (run.resumes.done if run.resumes else 0)):
-            raise Refusal("no reading of this run has been finished that could be repeated")
-        if not (prompt or run.repeats_later):
-            raise Refusal("this system repeats only at a prompt, while the crew is still on the site")
-        check()
-        run.to_repeat.append(progress.done - 1)
-        if prompt:
-            self._continue(check)
-
-    async def _mark(self, mark: Mark, name: str | None) -> None:
-        run = self._runner.run
-        now = await run.now() if run else 0
-        if run is None or run is not self._runner.run:
-            raise Refusal("the run has ended")
-        run.mark(mark, name, now)
-        self._memory.amend(flight=run.flight)
-        self.status.publish()
-
     async def _show_samples(self) -> None:
         async with self._in_turn():
             if self.state in (State.IDLE, State.ARMED) and self._blocked != SHUTTING_DOWN:
                 await self._monitor.request()
-
-    async def _reset(self, check: Check) -> None:
-        check()
-        self._machine.auto_restart = False
-        await self._reconnect()
-        check()
-        self._machine.unlatch()
-        self._machine.clear_fault(self._what_start_does())
-
-    async def _reconnect(self) -> None:
-        await self._runner.stop()
-        self._gate.clear_trip()
-        for switch in self._parts.switches.values():
-            switch.submit(Connection.close)  # with no wait, so that a hung box holds no other up
-        await self._gate.make_safe()
-        await self._monitor.stop()
-        await self._parts.digitiser.close()
-        await self._parts.digitiser.open()
-        if self._runner.disk_is_stalled:
-            raise DiskStalled(self._station.data_dir, DISK_STALL_S)
 
     async def _close_devices(self) -> None:
         try:
             await self._monitor.stop()
         finally:
             await asyncio.gather(*(device.close() for device in self._parts.devices))
-
-    def _resumable(self) -> Unfinished | None:
-        unfinished = self._memory.unfinished
-        return unfinished if unfinished and unfinished.plan == plan_digest(self._parts) else None
-
-    def _what_start_does(self) -> str | None:
-        unfinished = self._resumable()
-        if unfinished and unfinished.where:
-            return f"{unfinished.run} broke off {unfinished.where}; start resumes it, stop drops it"
-        return None
 
     # What the system does unasked.
 
@@ -348,7 +213,9 @@ class System:
 
     def _lease_lapsed(self) -> bool:
         running = self.state is State.RUNNING and not self._runner.ending
-        return self._attended and running and time.monotonic() - self._renewed_s > self._station.lease_s
+        return (
+            self._attended and running and time.monotonic() - self._commands.renewed_s > self._station.lease_s
+        )
 
     async def _recover(self, *, starting: bool) -> None:
         """Reconnect and make safe. A fault that is not latched is then cleared."""
@@ -356,7 +223,7 @@ class System:
         with contextlib.suppress(Refusal):
             async with self._in_turn():
                 if starting or self._needs_recovery():
-                    await self._reconnect()
+                    await self._commands.reconnect()
                     await self._go_on(None if starting else cause)
         if self.state is not State.FAULT and self._runner.ending:
             machine.auto_restart = False
@@ -371,13 +238,13 @@ class System:
         if machine.auto_restart and self._needs_permit and permit.rights is not Rights.SELF_START:
             machine.auto_restart = False
             return machine.clear_fault(NO_PERMIT)
-        machine.clear_fault(self._what_start_does() or (cause and "the devices are back"))
+        machine.clear_fault(self._commands.what_start_does() or (cause and "the devices are back"))
 
         def check() -> None:
             if self._blocked or not machine.auto_restart:
                 raise Refusal(self._blocked)
 
-        await self._arm(check)
-        await self._start(check)
+        await self._commands.arm(check)
+        await self._commands.start(check)
         if cause:
             self.status.warn(f"the run before this one was ended by a fault: {cause}")

@@ -12,9 +12,11 @@ from typing import Any, Protocol, TypeVar
 
 from emdaq.hardware.device import Device
 from emdaq.hardware.duty import StoredDutyCycle
+from emdaq.hardware.errors import Inhibited, SafetyError
 from emdaq.hardware.limits import Limits
 from emdaq.hardware.relays import Relays
-from emdaq.hardware.supervisor import Inhibited, SafetyError, SourceSupervisor, Step
+from emdaq.hardware.step import Step
+from emdaq.hardware.supervisor import SourceSupervisor
 from emdaq.hardware.wiring import CURRENT_TERMINALS, Wiring
 from emdaq.runtime.threads import call_in_loop
 from emdaq_drivers.roles import DeviceError, Drive, Shape, Source, Switch

@@ -7,12 +7,13 @@ waits for none of them. It hands calls to the source's device. When that is stuc
 import math
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 from emdaq.hardware.device import Connection, Device
+from emdaq.hardware.errors import Inhibited, SafetyError, SourceLost
 from emdaq.hardware.limits import Limits
 from emdaq.hardware.source_calls import (
     ReadBack,
@@ -22,8 +23,9 @@ from emdaq.hardware.source_calls import (
     read_back,
     switch_off,
 )
+from emdaq.hardware.step import Step
 from emdaq.runtime.threads import start_thread
-from emdaq_drivers.roles import DeviceError, Drive, Source, SourceStatus, SourceTripped
+from emdaq_drivers.roles import DeviceError, Source, SourceStatus, SourceTripped
 
 TICK_S = 0.1
 POLL_INTERVAL_S = 0.2
@@ -35,36 +37,6 @@ SPARE_OFF_AFTER_S, SPARE_POLL_AFTER_S = 0.3, 1.0
 RETRY_S = 0.5
 LOST_S = 30.0
 """A source that is silent for this long may have been unplugged on purpose."""
-
-
-class SafetyError(Exception):
-    """A limit was broken, or a person or a source's protection stepped in. Only `reset` clears it."""
-
-
-class SourceLost(DeviceError):
-    """A source that had answered has been silent for LOST_S. It is told once, and stops nothing."""
-
-
-class Inhibited(Exception):
-    """Current is not permitted now: the system is being paused or stopped, or has a fault."""
-
-
-@dataclass(eq=False)
-class Step:
-    """One stretch of current."""
-
-    drive: Drive
-    limit_s: float
-    """The supervisor switches off this long after the current began, or was last renewed."""
-    timer_is_due: Callable[[], bool] = lambda: False
-    """Whether the source's own timer may have ended it, as on a simulator that outruns the clock."""
-    started: Future[None] = field(default_factory=Future)
-    error: Exception | None = None
-    readings: Mapping[str, float] = field(default_factory=dict)
-    deadline_s: float = math.inf
-    timer_s: float = math.inf
-    """The earliest time at which the source's own timer can end it."""
-    heard_s: float = math.inf
 
 
 @dataclass(eq=False)

@@ -15,7 +15,8 @@ from functools import partial
 from pathlib import Path
 
 from emdaq.hardware.device import CALL_LIMIT_S, Connection
-from emdaq.hardware.supervisor import SafetyError, SourceSupervisor
+from emdaq.hardware.errors import SafetyError
+from emdaq.hardware.supervisor import SourceSupervisor
 from emdaq.recording.lock import is_claimed
 from emdaq.runtime.threads import start_thread
 from emdaq.service.rough_station import RoughStation

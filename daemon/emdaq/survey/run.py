@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Protocol, TypeVar
 
 from emdaq.acquisition.feed import Kind
+from emdaq.hardware.errors import SafetyError
 from emdaq.hardware.gate import NoSource, SafetyGate
-from emdaq.hardware.supervisor import SafetyError
 from emdaq.protocol.messages import Progress, Prompt
 from emdaq.survey.run_control import RunControl
 from emdaq_drivers.roles import Shape

@@ -200,6 +200,10 @@ receiver.area_m2 = 100
 gates = {first_s = 1e-4, last_s = 5e-3, count = 10}
 transmitter = {loop_side_m = 50, base_frequency_hz = 25, ramp_off_s = 5e-5, current_a = 1, first_turn_on_s=0}
 """
+MMR = "method = 'mmr'\nfrequency_hz = 25\ngeometry.borehole_separation_m = 5\n" + "".join(
+    f"channels.{name}.index = {index}\n"
+    for index, name in enumerate(("bx", "by", "bz", "reference_x", "reference_y", "reference_z", "current_1"))
+)
 RMT = "method = 'rmt'\nchannels = {ex = {index = 0, unit = 'V/m'}, hy = {index = 1, unit = 'nT'}}"
 HEM = """
 method = "hem"
@@ -213,7 +217,7 @@ LONG_WAVEFORM = [[-5, 0], *([-5 + n / 100, 1] for n in range(1, 500)), [0, 0]]
 @pytest.fixture
 def recording(tmp_path):
     def recording(rate_hz, settings, change):
-        soundfile.write(tmp_path / "a.wav", np.zeros((1000, 2)), rate_hz)
+        soundfile.write(tmp_path / "a.wav", np.zeros((1000, 7)), rate_hz)
         table = overlaid(tomllib.loads(settings), tomllib.loads(change))
         (tmp_path / "a.toml").write_text(tomli_w.dumps(table))
         return tmp_path / "a.wav", tmp_path / "a.toml"
@@ -247,6 +251,7 @@ def recording(tmp_path):
         ),
         (2 * 10**8, RMT, "resolution_hz = 5", "resolution_hz: a window has over"),
         (1, RMT, "sounding_s = 0.05", "sounding_s: a sounding needs at least 96 samples"),
+        (10**8, MMR, "", "sample more slowly, or lower integration_s"),
         (10**9, HEM, "", "coils: these frequencies take too much memory"),
     ],
     ids=lambda value: str(value).strip()[:24],

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Mapping
 import numpy as np
 from pydantic import Field
 
-from emdaq.hardware.supervisor import SafetyError
+from emdaq.hardware.errors import SafetyError
 from emdaq.runtime.tasks import first_to_end
 from emdaq.survey.gain import Gains
 from emdaq.survey.plan import SystemPlan
