@@ -35,7 +35,7 @@ class EarthingProcedure:
                 await self._read(run, distances_m[done])
                 done += 1
                 run.show_progress(done, len(distances_m))
-            elif done > run.done_before and await self._ask(run, distances_m[done - 1]):  # repeat
+            elif await self._ask(run, distances_m[done - 1]):  # `repeat`: back to the place before
                 await self._read(run, distances_m[done - 1])
 
     async def _ask(self, run: Run, distance_m: float) -> bool:
@@ -43,19 +43,18 @@ class EarthingProcedure:
 
     async def _read(self, run: Run, distance_m: float) -> None:
         with run.collect(Reading) as readings:
-            end = await run.pausable(partial(self._send, run, distance_m))
-            run.mark(lambda index: Event(GOOD, index, {}), not_before=end)
+            await run.pausable(partial(self._send, run, distance_m))
+            run.mark(lambda index: Event(GOOD, index, {}))
             reading = await readings.get()
         if reading.flags:
             run.warn(f"The reading at {distance_m:g} m has no resistance: {', '.join(reading.flags)}")
 
-    async def _send(self, run: Run, distance_m: float) -> int:
-        """Sends current for one reading, and gives the index at which the reading ends."""
+    async def _send(self, run: Run, distance_m: float) -> None:
+        """Sends current for one reading. After a pause, this begins again."""
         frames = run.samples_in(self._method.reading_s)
         data = {"distance_m": distance_m, "frames": frames}
         duration_s = self.settings.settle_s + self._method.reading_s
         async with run.current("sine", self._method.frequency_hz, self.settings.current_a, duration_s):
             steady = await run.now() + run.samples_in(self.settings.settle_s)
-            end = run.mark(lambda index: Event(BEGIN, index, data), not_before=steady) + frames
-            await run.reached(end)
-        return end
+            start = run.mark(lambda index: Event(BEGIN, index, data), not_before=steady)
+            await run.reached(start + frames)

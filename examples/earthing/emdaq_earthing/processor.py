@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.messages import Result
+from emdaq_dsp.messages import Output, Result
 from emdaq_dsp.settings import Channel, Settings, require_channels
 from emdaq_dsp.stream import Block, Event, StreamFormat
 
@@ -42,7 +42,6 @@ class Step:
     distance_m: float
     start: int
     volts: NDArray[np.float64]  # of voltage and current; NaN until the sample arrives
-    good: bool = False
 
     @property
     def end(self) -> int:
@@ -58,34 +57,29 @@ class EarthingProcessor:
         self._rate_hz = stream.rate_hz
         self._channels = (settings.channels.voltage, settings.channels.current)
         self._step: Step | None = None
-        self._fed = 0
         self._count = 0
         self._ids: dict[float, str] = {}  # of the newest reading at each distance
 
-    def mark(self, event: Event) -> list[Reading]:
+    def mark(self, event: Event) -> list[Output]:
         if event.kind == BEGIN:  # replaces a step that was cut off
             volts = np.full((event.data["frames"], 2), np.nan)
             self._step = Step(event.data["distance_m"], event.index, volts)
         elif event.kind == GOOD and self._step:
-            self._step.good = True
-        return self._finished()
+            step, self._step = self._step, None
+            return [self._reading(step)]
+        return []
 
-    def feed(self, block: Block) -> list[Reading]:
-        self._fed = block.end
+    def feed(self, block: Block) -> list[Output]:
         if step := self._step:
             indices = np.arange(max(step.start, block.start), min(step.end, block.end))
             columns = [channel.index for channel in self._channels]
             step.volts[indices - step.start] = block.values()[indices - block.start][:, columns]
-        return self._finished()
-
-    def finish(self) -> list[Reading]:
         return []
 
-    def _finished(self) -> list[Reading]:
-        step = self._step
-        if not step or not step.good or self._fed < step.end:
-            return []
-        self._step = None
+    def finish(self) -> list[Output]:
+        return []
+
+    def _reading(self, step: Step) -> Reading:
         self._count += 1
         resistance_ohm, current_a, flags = self._measure(step.volts)
         reading = Reading(
@@ -98,7 +92,7 @@ class EarthingProcessor:
             flags=flags,
         )
         self._ids[step.distance_m] = reading.id
-        return [reading]
+        return reading
 
     def _measure(self, volts: NDArray[np.float64]) -> tuple[float | None, float | None, list[str]]:
         """Gives the resistance, the peak current and the flags. The window keeps the mains out."""
