@@ -24,12 +24,13 @@ from emdaq_dsp.earth.tem import TemForward
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.inversion.settings import InversionSettings
 from emdaq_dsp.lockin.kernel import LockinKernel, Phasors, kaiser_window
-from emdaq_dsp.messages import Result
+from emdaq_dsp.messages import Output, Result
 from emdaq_dsp.processor import Processor
 from emdaq_dsp.settings import Channel, require_channels
 from emdaq_dsp.stream import Block, Event, StreamFormat
 from emdaq_dsp.tem.survey import Geometry, Segment, rectangle
 from emdaq_simulators.scenes.simple import SimpleScene
+from emdaq_simulators.world import World
 
 PROCEDURES = {
     "hem": hem.FlightSettings,
@@ -40,6 +41,8 @@ PROCEDURES = {
 }
 CHOSEN = (Block, StreamFormat, LockinKernel, Phasors, kaiser_window, Layers, TemForward, rectangle)
 CHOSEN += (require_channels, InputError)
+TYPES = {"Output": Output, "World": World}
+"""Only for annotations."""
 METHOD_INTERFACE = {
     Method: "name settings_model processor outputs procedure folder scene",
     SystemPlan: "settings procedure_settings require_drive refuse_source error",
@@ -47,7 +50,7 @@ METHOD_INTERFACE = {
     Run: "rate_hz samples_in now mark reached collect connect current ask pausable show_progress warn "
     "done_before",
     Processor: "feed mark finish",
-    Result: "type id time_s",
+    Result: "type id time_s replaces",
     Event: "kind index data",
     Channel: "index scale",
     SimpleScene: "__init__",
@@ -102,6 +105,7 @@ def of_a_method():
 
 def pairs():
     yield from of_a_method()
+    yield from (("python types", thing) for thing in TYPES)
     for name, command in typer.main.get_command(app).commands.items():
         flags = [word for each in command.params for word in each.opts if word.startswith("-")]
         yield from ((f"command {name}", word) for word in (name, *flags))

@@ -81,6 +81,9 @@ PARTS = dict(settings_model=EchoSettings, processor=Echo, outputs=(Heard,), fold
 """Gives a result for each position and each pulse."""
 LISTENS = ECHO + "METHOD = Method(name='echo', **PARTS)"
 SENDS = ECHO + "METHOD = Method(name='echo', procedure=Pulses, **PARTS)"
+WATCHES = "from emdaq_dsp.settings import Channel\n" + SENDS.replace("0.1, 0.3)", "0.1, 600)").replace(
+    "samples_in(0.3))", "samples_in(600), shunts=[Channel(index=6)])"
+)
 
 
 @pytest.fixture
@@ -272,3 +275,15 @@ def test_an_electrode_on_both_the_source_and_an_input_is_refused(install, statio
     assert "electrode 1 cannot join both terminal a and m1" in echo.wait_for("fault")["reason"]
     assert echo.source.pulses == []
     assert [box.changes for box in boxes] == [[], []]
+
+
+@pytest.mark.parametrize(("gain", "cause"), [(0.0, "open circuit"), (4.0, "over-current")])
+def test_the_shunts_that_a_method_names_are_watched(install, station, gain, cause):
+    install("echo", WATCHES)
+    mmr = systems.Mmr(station)
+    del mmr.table["wiring"]
+    mmr.relays.closed, mmr.source.gain = frozenset({0, 5}), gain
+    mmr.table |= {"settings": {"method": "echo"}, "procedure": {"steps": [{}]}}
+    station.start()
+    mmr.do("arm", "start")
+    assert cause in mmr.wait_for("fault", energised=False)["reason"]

@@ -50,7 +50,7 @@ def export(
         Option(
             "--format",
             metavar="NAME",
-            help="csv, geojson, or a method's own. By default, the output's suffix.",
+            help="By default, the output's suffix. An unknown name lists all.",
         ),
     ] = None,
     settings: SettingsFile = None,

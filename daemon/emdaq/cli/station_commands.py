@@ -15,7 +15,9 @@ from emdaq_dsp.errors import InputError
 
 def init(
     station_file: StationFile = Path("station.toml"),
-    method: Annotated[str | None, Option(metavar="NAME", help="The survey method to start from.")] = None,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help="The survey method to start from. An unknown name lists all.")
+    ] = None,
 ) -> None:
     """Write a commented station file."""
     from emdaq.survey.registry import all_methods, method_named, method_names

@@ -161,9 +161,28 @@ class _Loader:
         )
         live = inversion if inversion.live and method.extras.inversion else None
         parts = SystemParts(
-            plan, method, method.procedure(plan), digitiser, source, switches, sensors, table.autostart, live
+            plan,
+            method,
+            self._procedure(method, plan),
+            digitiser,
+            source,
+            switches,
+            sensors,
+            table.autostart,
+            live,
         )
         return replace(parts, presets=dict(_with_presets(parts)))
+
+    def _procedure(self, method: Method, plan: SystemPlan) -> Procedure:
+        try:
+            return method.procedure(plan)
+        except InputError:
+            raise
+        except Exception as error:  # anyone's method may have raised it
+            cause = (
+                f"method '{method.name}' raised {type(error).__name__}: {safe_text(error)}; tell its author"
+            )
+            raise self._error(f"systems.{plan.name}.procedure", cause) from None
 
     def _digitiser(self, name: str, table: SystemTable) -> Device[Digitiser]:
         if table.digitiser is not None:

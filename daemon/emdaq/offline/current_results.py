@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from emdaq.formats.toml import validated
-from emdaq.recording.runs import readable_runs, stored_results
+from emdaq.offline.runs import usable_runs
+from emdaq.recording.runs import stored_results
 from emdaq.survey.files import Report
 from emdaq.survey.registry import EVERY_METHODS_RESULTS, method_of
 from emdaq_dsp.errors import InputError
@@ -17,7 +18,7 @@ from emdaq_dsp.messages import Result
 
 
 def current_results(folder: Path, report: Report) -> Iterator[Result]:
-    runs = readable_runs(folder)
+    runs = usable_runs(folder)
     # A database with no name is a temporary file: a flight revises too many ids to keep in memory.
     with closing(sqlite3.connect("")) as replaced:
         replaced.execute("CREATE TABLE ids (id TEXT PRIMARY KEY) WITHOUT ROWID")

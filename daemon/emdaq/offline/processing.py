@@ -9,7 +9,8 @@ from emdaq.formats.columns import column_blocks
 from emdaq.formats.text import first_bytes, text_encoding
 from emdaq.formats.toml import OUT_OF_RANGE, Table, overlaid, read_settings, validated
 from emdaq.offline.readers import all_readers, reader_of, recording_format_of
-from emdaq.recording.runs import RunHeader, readable_runs, stored_stream
+from emdaq.offline.runs import usable_runs
+from emdaq.recording.runs import RunHeader, stored_stream
 from emdaq.survey.files import Reader, Recording, Report
 from emdaq.survey.method import Method
 from emdaq.survey.registry import method_of
@@ -103,7 +104,7 @@ def _sound_blocks(path: Path, report: Report) -> Iterator[Block]:
 
 
 def _reprocess(folder: Path, settings_file: Path | None, report: Report) -> Iterator[Result]:
-    runs = readable_runs(folder)
+    runs = usable_runs(folder)
     changes = read_settings(settings_file) if settings_file else {}
     if "method" in changes and all(header.settings["method"] != changes["method"] for _, header in runs):
         raise InputError(f"{settings_file}: no run in {folder} uses method '{changes['method']}'")

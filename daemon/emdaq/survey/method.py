@@ -1,13 +1,12 @@
 """All that a survey method brings to emdaq."""
 
-import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from emdaq.formats.rows import Row
-from emdaq.formats.toml import Table, validated
+from emdaq.formats.toml import Table, read_toml, validated
 from emdaq.protocol.views import View
 from emdaq.survey.files import Reader, RecordingFormat, Report, Writer
 from emdaq.survey.listen import Listen
@@ -92,7 +91,7 @@ class Method:
     def presets(self) -> dict[str, Table]:
         """The `settings` and `procedure` tables of known instruments."""
         files = sorted(self.folder.glob("presets/*.toml")) if self.folder else []
-        return {file.stem: tomllib.loads(file.read_text("utf-8")) for file in files}
+        return {file.stem: read_toml(file) for file in files}
 
     def preset(self, name: str) -> Table:
         if name not in (known := self.presets):

@@ -9,6 +9,7 @@ from emdaq.acquisition.feed import Kind
 from emdaq.hardware.errors import SafetyError
 from emdaq.hardware.gate import NoSource, SafetyGate
 from emdaq.protocol.messages import Progress, Prompt
+from emdaq.runtime.tasks import first_to_end
 from emdaq.survey.run_control import RunControl
 from emdaq_drivers.roles import Shape
 from emdaq_dsp.current_meter import CurrentMeter
@@ -20,6 +21,7 @@ Answer = TypeVar("Answer")
 OPEN_CIRCUIT_SHARE = 0.02
 """Less than this share of the current that was asked for counts as none."""
 METER_TOLERANCE = 1.1
+SHUNT_SETTLE_S = 0.1
 FIRST_BLOCK_S = 2.0
 """Taken for the length of a digitiser's blocks, until one has come."""
 
@@ -77,9 +79,12 @@ class Run:
         """Record an event and give it to the processor ahead of its sample. Returns its index."""
         return self.control.acquisition.mark(make_event, not_before)
 
-    async def reached(self, index: float) -> None:
-        """Wait until every sample before this index has arrived."""
-        await self._feed.reached(index)
+    async def reached(self, index: float, shunts: Sequence[Channel] = ()) -> None:
+        """Wait until every sample before this index has arrived, and meanwhile watch these shunts."""
+        if not shunts:
+            return await self._feed.reached(index)
+        steady = await self.now() + self.samples_in(SHUNT_SETTLE_S)
+        await first_to_end(self._feed.reached(index), self.watch_shunts(shunts, steady))
 
     def collect(self, kind: type[Kind]) -> contextlib.AbstractContextManager[asyncio.Queue[Kind]]:
         """The processor's results or feedback of one class, from now to the end of the block."""

@@ -57,4 +57,4 @@ class EarthingProcedure:
         async with run.current("sine", self._method.frequency_hz, self.settings.current_a, duration_s):
             steady = await run.now() + run.samples_in(self.settings.settle_s)
             start = run.mark(lambda index: Event(BEGIN, index, data), not_before=steady)
-            await run.reached(start + frames)
+            await run.reached(start + frames, shunts=[self._method.channels.current])

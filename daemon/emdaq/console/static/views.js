@@ -6,13 +6,20 @@ import { tableView } from "./view-table.js";
 
 const loading = new Map();
 
+function requireDrawable({ id, traces, x, y, heads, rows }) {
+  const isTable = Array.isArray(heads) && Array.isArray(rows) && rows.every(Array.isArray);
+  if (!(isTable || (Array.isArray(traces) && x && y))) throw new Error(`panel ${id} needs traces, x and y, or heads and rows`);
+}
+
 /** A method's view is anyone's code. If it fails, the results are still shown, as a table. */
 async function ownView(survey, context) {
   const load = METHODS[context.method]?.load;
   if (!load) return tableView(survey);
   try {
     if (!loading.has(context.method)) loading.set(context.method, load());
-    return { ...(await loading.get(context.method)).default(survey, context) };
+    const view = { ...(await loading.get(context.method)).default(survey, context) };
+    [...(view.panels ?? [])].filter(Boolean).forEach(requireDrawable);
+    return { ...view, facts: [...(view.facts ?? [])] };
   } catch (error) {
     reportError(error);
     return { ...tableView(survey), facts: [fact(`The view of ${context.method} failed: ${error.message}`, "bad")] };
