@@ -4,13 +4,9 @@ import numpy as np
 import pytest
 
 from emdaq.control.station_file import load_station
-from emdaq.recording.runs import read_header, run_folders, stored_stream
 from emdaq.survey.registry import method_named
 from emdaq_dsp.earth.tem import step_off
 from emdaq_dsp.errors import InputError
-from emdaq_dsp.stream import Block
-from emdaq_dsp.tem.processor import TemProcessor
-from emdaq_dsp.tem.settings import TemSettings
 from emdaq_simulators.devices.digitisers.red_pitaya import SimulatedRedPitaya
 from emdaq_simulators.devices.sources.keysight_tem import SimulatedKeysightTem
 from tests.rig import Rig
@@ -37,23 +33,6 @@ def step_misses(sounding, scene, site):
     return np.abs(numbers["step_v_per_am2"] / truth - 1)[strong]
 
 
-def probed_peaks_and_gains(rig):
-    """From the raw data: each probe's share of the range, and the gain at which the signal then began."""
-    (run,) = run_folders(rig.data_dir)
-    items = list(stored_stream(run))
-    blocks = [item for item in items if isinstance(item, Block)]
-    processor = TemProcessor(TemSettings(**read_header(run).settings), blocks[0].format)
-    outputs = (
-        out for item in items for out in (processor.feed if isinstance(item, Block) else processor.mark)(item)
-    )
-    for stack in (output for output in outputs if getattr(output, "final", False)):
-        if stack.purpose == "probe":
-            peak = stack.peak_fraction["z"]
-        elif stack.purpose == "signal":
-            first = next(block for block in blocks if block.end > stack.start_index)
-            yield peak, round(blocks[0].format.scale[0] / first.format.scale[0])
-
-
 async def test_soundings_along_a_profile_match_the_earth_and_reprocess_alike(rig):
     rig.change(procedure={"soundings": 2})
     async with rig.running():
@@ -71,13 +50,8 @@ async def test_soundings_along_a_profile_match_the_earth_and_reprocess_alike(rig
         assert np.median(late) == pytest.approx(1, abs=0.3)
     stacks = [stack for stack in rig.on("preview/stack") if stack["purpose"] == "signal"]
     assert any(not stack["final"] for stack in stacks)
-    assert all(stack["peak_fraction"]["z"] < 0.6 for stack in stacks)
-    assert all(stack["peak_fraction"]["z"] > 0.1 for stack in stacks if stack["segment"] == "low")
-    # The high moment's probe peaks with the phase of the mains, so each gain is also judged by its own probe.
-    found = list(probed_peaks_and_gains(rig))
-    assert len(found) == 4
-    for peak, gain in found:
-        assert gain == max(step for step in (1, 4, 16, 64, 256, 1024) if peak * step <= 0.5)
+    assert {stack["segment"] for stack in stacks} == {"low", "high"}
+    assert [stack["peak_fraction"] for stack in stacks if not 0.1 < stack["peak_fraction"]["z"] < 0.6] == []
 
 
 async def test_stacking_stops_at_the_target_error(rig):

@@ -22,4 +22,6 @@ class TemStack(Feedback):
     measured_v_per_am2: list[Number]
     error_v_per_am2: list[Number]
     peak_fraction: dict[str, Number]
-    """By component: how much of the digitiser's range the gates after the ramp use."""
+    """By component: how much of the digitiser's range the gates after the ramp use, at the worst phase of
+    the mains. It reaches 1 only if samples are clipped.
+    """

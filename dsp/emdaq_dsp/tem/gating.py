@@ -18,6 +18,11 @@ CELL_S = 125e-6
 MIN_CELLS = 8
 FREE_CELLS = 12
 MAX_SHAPE_VALUES = 50_000_000
+PEAK_TRANSIENTS = 32
+"""How many transients of a batch are used to estimate the worst-case peak."""
+MAX_PEAK_SAMPLES = 4_000_000
+"""Limits the memory that those transients take."""
+MAX_UNCLIPPED_FRACTION = 0.99
 _ROUNDING = 1e-9  # of weights; and of full scale, which as a product may lie above the last code
 
 
@@ -112,6 +117,26 @@ def _decay_shapes(corners: Floats, cell_count: int) -> Floats:
     return np.column_stack(columns).astype(float)
 
 
+def _peak_fraction(peaks: Floats, transients: list[Floats], full_scale: float) -> float:
+    """The fraction of full scale that decay and interference reach together, when their peaks coincide.
+
+    The largest sample alone is not repeatable. If a half period is a whole number of mains cycles, every
+    transient meets the same phase of the mains, and that phase changes each time the transmitter starts.
+    Of two consecutive transients a and b, (a - b) / 2 then holds the decay and (a + b) / 2 the mains, so
+    max|a - b| / 2 + max|a + b| / 2 does not depend on the phase. It is never less than the largest sample.
+    Medians keep sferics out. The result reaches 1 only if `peaks`, the largest samples, are clipped.
+    """
+    if not np.isfinite(peaks).any() or not math.isfinite(full_scale):
+        return math.nan
+    measured = float(np.median(peaks[np.isfinite(peaks)])) / full_scale
+    with np.errstate(invalid="ignore", over="ignore"):
+        pairs = zip(transients[::2], transients[1::2], strict=False)
+        sums = np.array([np.fmax.reduce(np.abs(a - b)) + np.fmax.reduce(np.abs(a + b)) for a, b in pairs])
+    sums = sums[np.isfinite(sums)]
+    worst = float(np.median(sums)) / 2 / full_scale if len(sums) else 0.0
+    return max(measured, min(worst, MAX_UNCLIPPED_FRACTION))
+
+
 class Gating:
     """A ramp rarely ends on a sample, so each gate is taken at four shifts and interpolated between them."""
 
@@ -151,7 +176,7 @@ class Gating:
     def reduce(
         self, read: Callable[[int, int], Floats], ends: Floats, full_scale: float
     ) -> tuple[Windows, Windows, float]:
-        """Gates, cells, and the usual share of full scale that the gates after the ramp reach.
+        """Gates, cells, and the fraction of full scale that the gates after the ramp can reach.
 
         `read` gives the values from one sample up to another. It is asked for a transient at a time, which
         fits in the cache.
@@ -162,14 +187,18 @@ class Gating:
         peaks = np.empty(len(ends))
         after_ramp = self._spans[self._open_s > 0]
         judged = slice(max(after_ramp.min(), 1), after_ramp.max()) if len(after_ramp) else slice(1, 2)
-        found = []
+        judged = slice(judged.start - self.first, judged.stop - self.first)
+        most_for_peak = min(PEAK_TRANSIENTS, MAX_PEAK_SAMPLES // max(judged.stop - judged.start, 1))
+        found, for_peak = [], []
         for row, anchor in enumerate(anchors):
             own = read(anchor + self.first, anchor + self.end)
             shifted[row] = self._matrix @ own
             in_cells = own[self._cell_first - self.first :][: self._cell * self._cell_count]
             cells[row] = in_cells.reshape(-1, self._cell) @ self._fade
+            if row < most_for_peak:
+                for_peak.append(own[judged].copy())
             sizes = np.abs(own, out=own)
-            peaks[row] = np.fmax.reduce(sizes[judged.start - self.first : judged.stop - self.first])
+            peaks[row] = np.fmax.reduce(sizes[judged])
             found.append(anchor + self.first + np.flatnonzero(sizes >= full_scale * (1 - _ROUNDING)))
         shares = _cubic(ends - anchors)[[1, 0, 2, 3]]
         shares[0] = 1
@@ -182,7 +211,6 @@ class Gating:
             before, after = (np.searchsorted(clips, anchors[:, None] + at) for at in (firsts, stops))
             return np.greater(after, before)
 
-        peaks = peaks[np.isfinite(peaks)]
         return (
             Windows(
                 gates,
@@ -200,5 +228,5 @@ class Gating:
                 np.full(self._cell_count, self._cell_width_s),
                 1.0,
             ),
-            float(np.median(peaks)) / full_scale if len(peaks) and math.isfinite(full_scale) else math.nan,
+            _peak_fraction(peaks, for_peak, full_scale),
         )

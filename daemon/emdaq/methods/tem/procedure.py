@@ -19,15 +19,23 @@ from emdaq_dsp.bounds import Count
 from emdaq_dsp.tem import events
 from emdaq_dsp.tem.events import Purpose
 from emdaq_dsp.tem.feedback import TemStack
+from emdaq_dsp.tem.gating import PEAK_TRANSIENTS
 from emdaq_dsp.tem.results import TemSounding
 from emdaq_dsp.tem.settings import SegmentPlan, TemSettings
 
 SETTLE_PULSES = 4
 """Sent before stacking begins, so that every transient has the same pulses before it."""
-PROBE_STACKS = 6
+PROBE_S = 0.5
+"""A gain probe lasts about this long, so that a few sferics cannot decide the gain."""
+MIN_PROBE_STACKS = 6
 MIN_NOISE_STACKS = 16
 BURST_S = 0.5
 """Allowed for each transient where the digitiser works in bursts."""
+
+
+def probe_stacks(plan: SegmentPlan) -> int:
+    """The number of transients from which the automatic gain is chosen."""
+    return max(MIN_PROBE_STACKS, min(math.ceil(PROBE_S / plan.half_period_s), PEAK_TRANSIENTS))
 
 
 class SoundingSettings(SiteSettings):
@@ -107,7 +115,7 @@ class _Soundings:
         own = plan.settings
         if own.gain == "auto" and self._gains.adjustable:
             self._chosen[own.name] = self._gains.lowest()
-            await self._stack(plan, "probe", PROBE_STACKS)
+            await self._stack(plan, "probe", MIN_PROBE_STACKS if self._bursts else probe_stacks(plan))
             await self._catch_up()
             self._chosen[own.name] = self._gains.fitting(self._peaks)
         count = max(own.stacks // 4, MIN_NOISE_STACKS) if own.noise_stacks is None else own.noise_stacks
