@@ -67,12 +67,23 @@ def test_every_toml_example_parses_and_the_station_file_runs(tmp_path):
     assert subprocess.run([sys.executable, "-m", "emdaq", "check", station]).returncode == 0
 
 
-@pytest.mark.parametrize("name", ["earth.md", "lockin.md"])
-def test_the_python_examples_run(name):
-    (code,) = examples(ROOT / "docs" / name, "python")
+def run_example(page):
+    (code,) = examples(ROOT / "docs" / page, "python")
     names = {}
     exec(code, names)
-    assert names["decay"].shape == (2,) if name == "earth.md" else not names["phasors"].values.any()
+    return names
+
+
+def test_the_layered_earth_example_runs():
+    assert run_example("earth.md")["decay"].shape == (2,)
+
+
+def test_the_lockin_example_measures_its_tone():
+    names = run_example("lockin.md")
+    assert names["amplitude"] == pytest.approx([0.25] * 7, rel=1e-4)
+    assert names["phase_deg"] == pytest.approx([30.0] * 7, abs=0.01)
+    assert abs(names["phasors"].values[:, 0, 1]).max() < 1e-4
+    assert not names["phasors"].values[:, 1:].any()
 
 
 def test_every_promise_names_a_test_that_exists():
