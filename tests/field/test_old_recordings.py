@@ -1,10 +1,11 @@
 """Recordings of simulated ground by emdaq 0.1.0. Never make them anew: a new format gets a new folder."""
 
+import io
 import json
-import random
 import shutil
 
 import pytest
+from mcap.reader import make_reader
 
 from emdaq.offline.processing import process
 from emdaq.survey.registry import method_names
@@ -12,6 +13,25 @@ from tests.paths import FIXTURES
 from tests.programs import emdaq, json_lines
 
 pytestmark = pytest.mark.parametrize("method", method_names())
+
+WHOLE = "as from the intact run"
+MMR_CUT, MMR_GAP = [["cut_off", "missing_polarity"]] * 2, [["gap", "missing_polarity"]] * 2
+SURVIVORS = {
+    "hem": [([], [WHOLE] * 6), ([], []), ([], []), ([WHOLE] * 3, [WHOLE] * 3)],
+    "lockin": [([], [WHOLE] * 5), ([], [WHOLE] * 3), ([], [["gap"]] * 5), ([WHOLE] * 2, [WHOLE] * 2)],
+    "mmr": [
+        ([], [WHOLE] * 2),
+        ([], [["missing_polarity"]] * 2),
+        *[(MMR_CUT, MMR_GAP)] * 3,
+        (MMR_CUT, MMR_CUT),
+    ],
+    "rmt": [([], [WHOLE]), ([], []), ([["incomplete"]], [[]]), ([["incomplete"]], [["incomplete"]])],
+    "tem": [([], [WHOLE]), ([], [])],
+}
+"""For each chunk of the raw file: the results if the file is cut there, and if only that chunk is damaged.
+
+The first chunk holds the header alone. The runs last about a second, so one lost chunk can cost every result.
+"""
 
 
 def published(method):
@@ -41,12 +61,28 @@ def test_process_gives_the_same_final_results(method):
     assert_holds(again, [result for result in published(method) if not result.get("provisional")])
 
 
-def test_a_cut_or_damaged_run_of_each_method_is_still_processed(method, tmp_path, caplog):
+def final_results(run):
+    return [json.loads(result.model_dump_json()) for result in process(run, None)]
+
+
+def outcome(result, intact):
+    """WHOLE if the intact run gives the same values, or else the result's flags."""
+    return WHOLE if any(result | {"id": other["id"]} == other for other in intact) else result["flags"]
+
+
+def test_a_cut_or_damaged_run_gives_the_results_of_its_sound_chunks(method, tmp_path, caplog):
     (path,) = shutil.copytree(FIXTURES / method, tmp_path / "copy").glob("*/raw-*.mcap")
-    whole, types = path.read_bytes(), {result["type"] for result in published(method)}
-    for at in random.Random(3).sample(range(100, len(whole) - 1000), 8):
+    whole, intact = path.read_bytes(), final_results(path.parent)
+    chunks = make_reader(io.BytesIO(whole)).get_summary().chunk_indexes
+    for chunk, expected in zip(chunks, SURVIVORS[method], strict=True):
+        at = chunk.chunk_start_offset + chunk.chunk_length // 2
+        found = []
         for broken in (whole[:at], whole[:at] + b"damage" + whole[at + 6 :]):
             path.write_bytes(broken)
             caplog.clear()
-            assert {result.type for result in process(path.parent, None)} <= types
+            found.append([outcome(result, intact) for result in final_results(path.parent)])
             assert "damaged or cut off" in caplog.text
+        assert tuple(found) == expected, f"at byte {at}"
+    # A daemon that is killed leaves every chunk, but no summary.
+    path.write_bytes(whole[: chunks[-1].chunk_start_offset + chunks[-1].chunk_length])
+    assert final_results(path.parent) == intact != []
