@@ -1,11 +1,14 @@
 """Devices that fail and come back, and surveys that go on where they stopped."""
 
+import re
 from itertools import pairwise
 
+import numpy as np
 import pytest
 
 from emdaq.recording.runs import read_header, run_folders, stored_stream
 from emdaq_dsp.stream import Event
+from tests.end_to_end.test_mmr_survey import scores
 from tests.rig import Rig
 from tests.waiting import eventually
 
@@ -36,24 +39,27 @@ async def fail(rig, name, fault):
         device.faults.silent = False
 
 
+# Whether the fault interrupts the run, and with which cause. A driver that finds a closed line or stray bytes
+# between two calls connects again unnoticed, and a failed poll ends only a step that is under way. So those
+# faults "may" interrupt it, depending on the instant at which they come.
 @pytest.mark.parametrize(
-    ("name", "fault"),
+    ("name", "fault", "interrupts", "cause"),
     [
-        ("fluxgates", "unplugged"),
-        ("fluxgates", "rebooted"),
-        ("fluxgates", "silent"),
-        ("fluxgates", "garbage"),
-        ("generator", "unplugged"),
-        ("generator", "garbage"),
-        ("generator", "late"),
-        ("box1", "garbage"),
-        ("box2", "silent"),
+        ("fluxgates", "unplugged", "must", "lost the connection"),
+        ("fluxgates", "rebooted", "must", "has rebooted"),
+        ("fluxgates", "silent", "must", "for 1.5 s|within 1.5 s"),
+        ("fluxgates", "garbage", "must not", None),
+        ("generator", "unplugged", "may", "failed on"),
+        ("generator", "garbage", "may", "failed on|answered|reads back"),
+        ("generator", "late", "may", "no reply within 1.5 s"),
+        ("box1", "garbage", "may", "did not answer|answered"),
+        ("box2", "silent", "must", "no reply within 1.5 s"),
     ],
 )
-async def test_an_unattended_survey_outlives_a_failed_device(bench, tmp_path, name, fault):
+async def test_an_unattended_survey_outlives_a_failed_device(bench, tmp_path, name, fault, interrupts, cause):
     rig = Rig(bench, tmp_path, ["mmr", "lockin"], speed=20)
     rig.table["unattended"] = True
-    rig.table["devices"][name]["timeout_s"] = 1.5
+    rig.table["devices"][name]["timeout_s"] = 1.5 if cause else 30.0
     rig.change(procedure=PLAN | {"max_offset_m": 6.0})
     async with rig.running():
         for verb in ("arm", "start"):
@@ -61,8 +67,10 @@ async def test_an_unattended_survey_outlives_a_failed_device(bench, tmp_path, na
         await rig.do("arm", "start", name="day")
         await eventually(lambda: rig.state.progress and rig.state.progress.done >= 2)
         total = rig.state.progress.total
+        connections = set(rig.scene.devices[name]._conversations)
         await fail(rig, name, fault)
         await eventually(lambda: rig.state.reason == "finished", 90)
+        kept_its_connection = connections <= set(rig.scene.devices[name]._conversations)
     readings = whole(rig.stored("mmr.reading"))
     assert len(set(places(readings))) == 2 * total
     assert len(readings) <= 2 * (total + 1)
@@ -71,7 +79,14 @@ async def test_an_unattended_survey_outlives_a_failed_device(bench, tmp_path, na
     for earlier, later in pairwise(runs):
         assert read_header(later).resumes == earlier.name
         assert Event("gap", 0, {"after_run": earlier.name}) in stored_stream(later)
-    assert len(runs) > 1 or fault not in ("silent", "rebooted")
+    assert np.abs(scores(rig.scene, readings)).max() < 6
+
+    causes = [state["reason"] for state in rig.on("mmr/state") if state["state"] == "fault"]
+    assert bool(causes) == (len(runs) > 1)
+    assert len(runs) in {"must": (2,), "may": (1, 2), "must not": (1,)}[interrupts]
+    assert not causes or re.match(f"{name}: .*({cause})", causes[0])
+    if name != "box1":  # a serial line has no connection that the device could see
+        assert kept_its_connection == (interrupts == "must not")
 
 
 async def test_an_attended_survey_waits_safe_for_the_crew_and_then_resumes(bench, tmp_path):
