@@ -1,4 +1,7 @@
-"""What a driver can be. Drivers are plain blocking code: the daemon gives each device its own thread."""
+"""The roles that a driver can implement: digitiser, source, switch and sensor.
+
+Drivers are plain blocking code. The daemon gives each device its own thread.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -52,6 +55,8 @@ Tuned is a bird's: a sine in each coil, at that coil's own frequency."""
 
 @dataclass(frozen=True)
 class Identity:
+    """The maker, model, serial number and firmware version of an instrument."""
+
     maker: str
     model: str
     serial: str = ""
@@ -59,7 +64,10 @@ class Identity:
 
 
 class Driver(ABC):
-    """Building a driver touches no hardware. Every call returns or raises DeviceError within its time-out."""
+    """The base class of all drivers.
+
+    The constructor must not touch hardware. Every call returns, or raises DeviceError, within its time-out.
+    """
 
     Config: ClassVar[type[Settings]]
 
@@ -76,7 +84,10 @@ class Driver(ABC):
 
 
 class Digitiser(Driver):
-    """`read` is called from a thread of its own, so `now` must be safe to call beside it."""
+    """An instrument that gives a stream of samples.
+
+    `read` is called from its own thread, so `now` must be safe to call at the same time.
+    """
 
     bursts: bool = False
     """Whether it gives separate blocks by design. The time between them is then only estimated."""
@@ -134,6 +145,8 @@ class Drive:
 
 @dataclass(frozen=True)
 class SourceLimits:
+    """What a source can do: its maximum current and voltage, wave shapes and timer."""
+
     max_current_a: float
     max_voltage_v: float
     has_timer: bool
@@ -147,6 +160,8 @@ class SourceLimits:
 
 @dataclass(frozen=True)
 class SourceStatus:
+    """The state of a source, as read from the instrument."""
+
     on: bool
     """Whether the output is enabled, as read from the instrument."""
     faults: tuple[str, ...] = ()
@@ -156,6 +171,8 @@ class SourceStatus:
 
 
 class Source(Driver):
+    """An instrument that sends current into the ground or a loop."""
+
     @property
     @abstractmethod
     def limits(self) -> SourceLimits:
@@ -207,6 +224,8 @@ class Switch(Driver):
 
 @dataclass(frozen=True)
 class Measurement:
+    """One reading of a sensor."""
+
     kind: str
     """Such as "position"; it becomes an event of this kind."""
     values: Mapping[str, float | str | None]
@@ -214,7 +233,10 @@ class Measurement:
 
 
 class Sensor(Driver):
-    """Speaks at its own pace, as a GNSS receiver or an altimeter does. Several systems may share one."""
+    """An instrument that gives readings at its own rate, such as a GNSS receiver or an altimeter.
+
+    Several systems may share one sensor.
+    """
 
     @abstractmethod
     def read(self) -> Measurement | None:

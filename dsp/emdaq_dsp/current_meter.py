@@ -23,7 +23,9 @@ class MeasuredCurrent(NamedTuple):
 
 
 class CurrentMeter:
-    """Measures each window of a quarter second, or of one period if that is longer.
+    """Measures a transmitter's peak current from the samples of its shunt.
+
+    Measures each window of a quarter second, or of one period if that is longer.
 
     The peak is half the range between two quantiles of the samples: 10 to 90 % for `at_least_a`, and
     2 to 98 % for `at_most_a`. A sine of amplitude A has its 90 % quantile at A sin(0.4 pi).

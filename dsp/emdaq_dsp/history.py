@@ -11,6 +11,8 @@ from emdaq_dsp.stream import Block
 
 
 class History:
+    """A buffer of the latest blocks of a stream, read by sample index."""
+
     def __init__(self) -> None:
         self._blocks: list[Block] = []
         self._ends: list[int] = []

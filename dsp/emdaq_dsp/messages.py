@@ -1,4 +1,4 @@
-"""The bases of what processors give out."""
+"""The base classes of processor outputs: results, previews and feedback."""
 
 from datetime import datetime
 from typing import Annotated, Any, ClassVar
@@ -27,7 +27,7 @@ def absent_when_none() -> Any:
 
 
 class Message(BaseModel):
-    """Serialises to strict JSON: NaN and infinity become null."""
+    """The base of all messages. It serialises to strict JSON: NaN and infinity become null."""
 
     model_config = ConfigDict(frozen=True, ser_json_inf_nan="null", use_attribute_docstrings=True)
 

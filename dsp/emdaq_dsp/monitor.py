@@ -19,7 +19,10 @@ _hann = functools.lru_cache(8)(np.hanning)
 
 
 class Monitor(Preview):
-    """In the digitiser's own values, before any channel's `scale`. Inner lists run over time or frequency."""
+    """A preview of every channel's raw trace and spectrum.
+
+    In the digitiser's own values, before any channel's `scale`. Inner lists run over time or frequency.
+    """
 
     kind: Literal["monitor"] = "monitor"
     channels: list[str]
@@ -34,7 +37,7 @@ class Monitor(Preview):
 
 
 class Scope:
-    """Keeps the newest unbroken samples."""
+    """Keeps the newest samples without a gap, and builds `Monitor` previews from them."""
 
     def __init__(self, names: Mapping[int, str]) -> None:
         self._names = names

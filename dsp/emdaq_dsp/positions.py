@@ -16,6 +16,8 @@ MAX_AGE_S = 1.5
 
 
 class Fix(NamedTuple):
+    """A GNSS position at one time."""
+
     time_s: float
     latitude_deg: float
     longitude_deg: float
@@ -23,6 +25,8 @@ class Fix(NamedTuple):
 
 
 class Track:
+    """Stores recent GNSS fixes, and interpolates the position at any time."""
+
     def __init__(self, kept: int = MAX_FIXES) -> None:
         self._kept = kept
         self._fixes: list[Fix] = []
@@ -63,7 +67,7 @@ def _between(first: Fix, second: Fix, time_s: float) -> Fix:
 
 
 class Located:
-    """Wraps any processor. A result that has its own position keeps it."""
+    """Wraps a processor, and adds a position to each result that has none."""
 
     def __init__(self, processor: Processor, rate_hz: float) -> None:
         self._processor = processor

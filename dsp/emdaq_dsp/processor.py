@@ -7,7 +7,9 @@ from emdaq_dsp.stream import Block, Event
 
 
 class Processor(Protocol):
-    """Serves live data, files and reprocessing alike. Built from the method's settings and a StreamFormat.
+    """The interface of a method's signal processing: blocks and events in, outputs out.
+
+    Serves live data, files and reprocessing alike. Built from the method's settings and a StreamFormat.
 
     Memory is bounded, and results do not depend on where blocks are cut. Settings that do not suit the
     stream raise InputError when the processor is built.

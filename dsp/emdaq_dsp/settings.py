@@ -42,7 +42,10 @@ def _truth_values_as_numbers(given: Any, kept: Any) -> Iterator[tuple[str | int,
 
 
 class Settings(BaseModel):
-    """Immutable and finite. An unknown key is an error that suggests the near match."""
+    """The base class of all settings, which are immutable and hold only finite numbers.
+
+    An unknown key is an error, whose message suggests the closest known key.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 

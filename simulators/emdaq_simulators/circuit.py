@@ -14,7 +14,7 @@ Pole = Literal["a", "b"]
 
 @dataclass(frozen=True)
 class Excitation:
-    """What a source is pushing, in world time."""
+    """The current that a source sends, as a function of world time."""
 
     shape: Literal["sine", "square", "bipolar", "tuned"]
     frequency_hz: float
@@ -43,6 +43,8 @@ class Excitation:
 
 @dataclass(frozen=True)
 class CircuitState:
+    """The excitation and the connected electrodes at one time."""
+
     excitation: Excitation | None = None
     on_a: frozenset[int] = frozenset()
     """Electrodes joined to the source's A terminal."""

@@ -1,4 +1,4 @@
-"""The clock, chance and safety log that all simulated devices share."""
+"""The clock, random numbers and safety log that all simulated devices share."""
 
 import bisect
 import logging
@@ -18,7 +18,10 @@ MAX_LEAD_S = 1.0
 
 
 class World:
-    """Its clock runs `speed` times faster than the wall's, but waits for streams that fall behind."""
+    """The shared clock, random seed and log of unsafe acts of one simulation.
+
+    Its clock runs `speed` times faster than the wall's, but waits for streams that fall behind.
+    """
 
     def __init__(self, seed: int = 0, speed: float = 1.0) -> None:
         self.seed = seed

@@ -1,4 +1,4 @@
-"""Which sample is being taken now, for a device that cannot be asked."""
+"""Estimates the current sample index of a device that cannot report it."""
 
 import math
 import time
@@ -18,7 +18,9 @@ class _Anchor(NamedTuple):
 
 
 class ArrivalClock:
-    """Extrapolates from the block that was least delayed. Build it just before the stream is started.
+    """Estimates the current sample index from the arrival times of blocks.
+
+    Extrapolates from the block that was least delayed. Build it just before the stream is started.
 
     It errs late, provided that the promptest blocks arrive within `latency_s` of their last sample.
     A backlog cannot make it early, because delayed blocks are ignored. `now` is safe beside `arrived`.

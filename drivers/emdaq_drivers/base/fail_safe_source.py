@@ -1,4 +1,4 @@
-"""What every source does alike: it refuses what it cannot send, and ends up off after any failure."""
+"""The base of all sources: it refuses drives beyond the limits, and switches off after any failure."""
 
 import contextlib
 import math
@@ -10,7 +10,10 @@ from emdaq_dsp.settings import Settings
 
 
 class Ratings(Settings):
-    """Of the power stage, which a driver cannot read from it. Current and voltage are peak values."""
+    """The current and voltage ratings that the user states for a source.
+
+    Of the power stage, which a driver cannot read from it. Current and voltage are peak values.
+    """
 
     max_current_a: Amperes
     max_voltage_v: Volts
@@ -29,6 +32,8 @@ class Ratings(Settings):
 
 
 class FailSafeSource(Source):
+    """A source that checks each drive against its limits, and switches off if starting fails."""
+
     name: str
     """The address, for messages."""
 

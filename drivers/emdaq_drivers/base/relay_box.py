@@ -14,7 +14,10 @@ SettleSeconds = Annotated[
 
 
 class RelayBox(Switch):
-    """Its config has `settle_s`."""
+    """A switch that opens relays before it closes others, and reads them back.
+
+    Its config must have `settle_s`.
+    """
 
     name: str
     """The address, for messages."""

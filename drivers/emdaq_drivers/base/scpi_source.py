@@ -1,4 +1,4 @@
-"""The order of steps that keeps any SCPI source safe: nothing goes on before its settings have read back."""
+"""The base of SCPI sources: the output goes on only after all settings have been read back."""
 
 from abc import abstractmethod
 from typing import ClassVar
@@ -9,6 +9,8 @@ from emdaq_drivers.transport.scpi import ScpiSession, ScpiSettings, Values
 
 
 class ScpiSource(FailSafeSource):
+    """A source that is controlled by SCPI. A subclass supplies the commands that program it."""
+
     MODELS: ClassVar[tuple[str, ...]]
     STOP: ClassVar[tuple[str, ...]]
     START: ClassVar[tuple[str, ...]]

@@ -8,7 +8,10 @@ READ_WAIT_S = 0.1
 
 
 class SilenceTimer:
-    """Counts from the first empty read, so that a device is not blamed for a caller who was busy."""
+    """Raises an error when a device has sent no samples for its time-out.
+
+    It counts from the first empty read, so a busy caller does not cause a time-out.
+    """
 
     def __init__(self, device: str, timeout_s: float) -> None:
         self._device = device

@@ -1,4 +1,4 @@
-"""What serial sensors that send by themselves have in common."""
+"""The base of serial sensors that send measurements continuously."""
 
 import time
 from abc import abstractmethod
@@ -12,15 +12,21 @@ from emdaq_dsp.bounds import Baud, TimeoutSeconds
 
 
 class Decoder(Protocol):
+    """The interface of a parser that turns a sensor's bytes into measurements."""
+
     def feed(self, data: bytes) -> list[Measurement]: ...
 
 
 class TalkerConfig(SerialSettings):
+    """The serial port, baud rate and time-out of a sensor."""
+
     baud: Baud
     timeout_s: TimeoutSeconds = 3.0
 
 
 class Talker(Sensor):
+    """A sensor that sends measurements on a serial line. A subclass supplies the decoder."""
+
     IDENTITY: ClassVar[Identity]
     config: TalkerConfig
 

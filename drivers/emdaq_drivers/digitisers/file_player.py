@@ -17,13 +17,15 @@ MAX_BLOCK_SAMPLES = 1 << 18
 
 
 class FileConfig(Settings):
+    """The settings of the file player."""
+
     path: RelativePath
     speed: float = Field(default=1.0, ge=1e-6, le=1e9)
     """Seconds of recording played in each second."""
 
 
 class FilePlayer(Digitiser):
-    """Gives no sample before its time, and loses none to a slow reader."""
+    """A digitiser that plays a sound file. No sample comes early, and a slow reader loses none."""
 
     Config = FileConfig
     config: FileConfig

@@ -32,6 +32,8 @@ def describe_error(code: int) -> str:
 
 
 class ScanDecoder:
+    """Decodes a T7's stream packets into scans, and counts the scans that were lost."""
+
     def __init__(self, device: str, channel_count: int) -> None:
         self._device = device
         self._channel_count = channel_count

@@ -40,6 +40,8 @@ PACKET_S = 0.02
 
 
 class T7Config(Settings):
+    """The address, inputs, range and rate of a LabJack T7."""
+
     host: NonEmptyText
     port: Port = 502
     stream_port: Port = 702
@@ -94,6 +96,8 @@ class _Stream:
 
 
 class LabJackT7(Digitiser):
+    """The driver of a LabJack T7, which streams its analogue inputs over Ethernet."""
+
     Config = T7Config
     config: T7Config
 

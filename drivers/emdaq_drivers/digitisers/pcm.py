@@ -23,6 +23,8 @@ GATHER_S = 0.02
 
 
 class PcmConfig(Settings):
+    """The source and sample format of a raw PCM stream."""
+
     command: Entries[tuple[Text, ...]] | None = Field(default=None, min_length=1)
     """The program and its arguments; no shell is involved. Give this, or `host` and `port`."""
     host: NonEmptyText | None = None
@@ -47,7 +49,10 @@ class PcmConfig(Settings):
 
 
 class PcmStream(Digitiser):
-    """Each stream has a connection, or a run of the program, of its own."""
+    """A digitiser that reads raw PCM from a TCP port or from a program.
+
+    Each stream has a connection, or a run of the program, of its own.
+    """
 
     Config = PcmConfig
     config: PcmConfig

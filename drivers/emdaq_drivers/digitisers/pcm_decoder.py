@@ -19,6 +19,8 @@ MAX_WAV_HEADER_BYTES = 1 << 16
 
 
 class Layout(NamedTuple):
+    """The sample format of a PCM stream."""
+
     encoding: str
     channels: int
     rate_hz: float
@@ -36,7 +38,10 @@ def stream_format(layout: Layout, full_scale_v: float | None) -> StreamFormat:
 
 
 class PcmDecoder:
-    """Skips `header_bytes`, and then a WAV header if there is one, which must agree with the layout."""
+    """Decodes PCM bytes into blocks.
+
+    Skips `header_bytes`, and then a WAV header if there is one, which must agree with the layout.
+    """
 
     def __init__(self, name: str, layout: Layout, full_scale_v: float | None, header_bytes: int) -> None:
         self.format = stream_format(layout, full_scale_v)

@@ -31,6 +31,8 @@ Trigger = Literal["now", "ext_pe", "ext_ne", "ch1_pe", "ch1_ne", "ch2_pe", "ch2_
 
 
 class RedPitayaConfig(Settings):
+    """The address, decimation, range and trigger of a Red Pitaya."""
+
     host: NonEmptyText
     port: Port = 5000
     clock_hz: Hertz
@@ -60,7 +62,10 @@ class RedPitayaConfig(Settings):
 
 
 class RedPitaya(Digitiser):
-    """The board has no sample counter, so indices follow the host's clock. A burst's start is never late."""
+    """The driver of a Red Pitaya, which gives one burst of samples for each trigger.
+
+    The board has no sample counter, so indices follow the host's clock. A burst's start is never late.
+    """
 
     Config = RedPitayaConfig
     config: RedPitayaConfig

@@ -8,7 +8,10 @@ from emdaq_drivers.transport.scpi import MAX_LINE_BYTES, agrees
 
 
 class RedPitayaSession:
-    """SCPI in lines that end in CR LF. Building one connects and greets."""
+    """A connection to a Red Pitaya's SCPI server, whose lines end in CR LF.
+
+    The constructor connects, and checks the instrument's identity.
+    """
 
     def __init__(self, host: str, port: int, timeout_s: float) -> None:
         self._link = TcpLink(host, port, timeout_s)

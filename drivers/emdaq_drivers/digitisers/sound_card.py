@@ -27,6 +27,8 @@ CLIP_BITS = 16
 
 
 class SoundCardConfig(Settings):
+    """The device, rate and channels of a sound card."""
+
     device: NonEmptyText
     """The card's name, or a part of it that no other input shares."""
     rate_hz: int = Field(gt=0, le=10_000_000)
@@ -49,6 +51,8 @@ class _Capture:
 
 
 class SoundCard(Digitiser):
+    """The driver of a sound card's inputs."""
+
     Config = SoundCardConfig
     config: SoundCardConfig
 

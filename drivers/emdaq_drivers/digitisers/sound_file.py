@@ -37,7 +37,10 @@ def pcm_format(rate_hz: float, channel_count: int, dtype: str, bits: int, peak: 
 
 
 class SoundFileReader:
-    """Opens the file at once. Integer PCM stays integer; floats keep their values and have no rail."""
+    """Reads a sound file in blocks. The constructor opens the file.
+
+    Integer PCM stays integer. Floats keep their values, and have no clipping level.
+    """
 
     def __init__(self, path: Path | str) -> None:
         self._path = Path(path)

@@ -11,10 +11,14 @@ from emdaq_dsp.stream import StreamFormat
 
 
 class FramedBirdConfig(FramedTransmitterConfig, FramedConfig):
+    """The connection, sampling and ratings of a bird that uses the framed protocol."""
+
     pass
 
 
 class FramedBird(FramedTransmitter, FramedDigitiser, Bird):
+    """The driver of a HEM bird, which is both digitiser and source on one connection."""
+
     Config: ClassVar[type[FramedBirdConfig]] = FramedBirdConfig
     config: FramedBirdConfig
     ROLE = "bird"

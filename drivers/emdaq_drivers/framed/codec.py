@@ -28,6 +28,8 @@ STATUS_INVALID = 0x0001
 
 
 class FrameType(IntEnum):
+    """The type code of a frame."""
+
     COMMAND = 1
     REPLY = 2
     SAMPLES = 3
@@ -41,6 +43,8 @@ class ProtocolError(ValueError):
 
 @dataclass(frozen=True)
 class Frame:
+    """One frame that passed its checksum."""
+
     version: int
     type: int
     boot_id: int
@@ -49,6 +53,8 @@ class Frame:
 
 @dataclass(frozen=True)
 class Reply:
+    """A device's answer to one command: its values, or the reason for a refusal."""
+
     sequence: int
     result: dict[str, Any]
     refusal: str | None

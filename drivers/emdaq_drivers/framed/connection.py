@@ -25,6 +25,8 @@ WARNING_INTERVAL_S = 10.0
 
 
 class ConnectionConfig(Settings):
+    """The TCP address or serial port of a framed device."""
+
     host: NonEmptyText | None = None
     """For a device on the network; give this, `serial_port` or `serial_number`."""
     port: Port = 7370
@@ -59,11 +61,7 @@ class Refused(DeviceError):
 
 
 class Connection:
-    """Building one connects it. Any threads may use it at once.
-
-    It has no thread of its own: whoever is waiting reads the line for all. So a command gets its reply
-    even when nobody takes samples, and a slow reader still pushes back on the device.
-    """
+    """A thread-safe connection to a framed device. The constructor connects."""
 
     def __init__(self, config: ConnectionConfig) -> None:
         self._timeout_s = config.timeout_s

@@ -14,11 +14,15 @@ RATE_TOLERANCE = 0.01
 
 
 class FramedConfig(ConnectionConfig):
+    """The settings of a digitiser that uses the framed protocol."""
+
     rate_hz: Hertz | None = None
     """The rate to ask for; without it, the device's own."""
 
 
 class FramedDigitiser(GainControl):
+    """The driver of a digitiser that uses the framed protocol."""
+
     Config = FramedConfig
     config: FramedConfig
 

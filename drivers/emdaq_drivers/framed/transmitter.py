@@ -14,11 +14,16 @@ FREQUENCY_TOLERANCE = 1e-4  # the stack is timed from the frequency that was ask
 
 
 class FramedTransmitterConfig(ConnectionConfig, Ratings):
+    """The connection and ratings of a transmitter that uses the framed protocol."""
+
     pass
 
 
 class FramedTransmitter(FailSafeSource):
-    """After a time-out, a reboot or a lost connection, the next call connects afresh."""
+    """The driver of a TEM transmitter that uses the framed protocol.
+
+    After a time-out, a reboot or a lost connection, the next call reconnects.
+    """
 
     Config = FramedTransmitterConfig
     config: FramedTransmitterConfig

@@ -15,7 +15,7 @@ _RECORD = re.compile(rb"\$([ 1][0-9]{5}\.[0-9]{3})((?:,[0-9]{4}){0,17})\r")  # w
 
 
 class CounterDecoder:
-    """Bytes in, cut anywhere; fields out. Echoed commands and damaged records are passed over."""
+    """Decodes a counter's text into magnetic fields. It skips echoes and damaged records."""
 
     def __init__(self) -> None:
         self._tail = b""
@@ -35,10 +35,14 @@ def _magnetic(field_nt: float, counts: list[bytes]) -> Measurement:
 
 
 class GeometricsConfig(TalkerConfig):
+    """The serial settings of a Geometrics counter."""
+
     baud: Baud = 9600
 
 
 class GeometricsCounter(Talker):
+    """The driver of a Geometrics caesium magnetometer's counter."""
+
     Config = GeometricsConfig
     IDENTITY = Identity("Geometrics", "caesium counter")
 

@@ -24,6 +24,8 @@ def _altitude(distance_m: float) -> Measurement:
 
 
 class TextDecoder:
+    """Decodes the SF11/C's text replies into heights."""
+
     def __init__(self) -> None:
         self._tail = b""
 
@@ -35,6 +37,8 @@ class TextDecoder:
 
 
 class BinaryDecoder:
+    """Decodes the SF30's two-byte readings into heights."""
+
     def __init__(self) -> None:
         self._tail = b""
 
@@ -45,6 +49,8 @@ class BinaryDecoder:
 
 
 class LightwareConfig(TalkerConfig):
+    """The settings of a LightWare altimeter."""
+
     model: Literal["sf11", "sf30"]
     baud: Baud = 115200
     timeout_s: TimeoutSeconds = 5.0
@@ -52,6 +58,8 @@ class LightwareConfig(TalkerConfig):
 
 
 class LightwareAltimeter(Talker):
+    """The driver of a LightWare laser altimeter."""
+
     Config = LightwareConfig
     config: LightwareConfig
     IDENTITY = Identity("LightWare", "laser altimeter")

@@ -28,7 +28,7 @@ _COORDINATES = re.compile(r"(^|,)[0-9]{2}[0-5][0-9]\.[0-9]+,[NS],[0-9]{3}[0-5][0
 
 
 class NmeaDecoder:
-    """Bytes in, cut anywhere; positions out. Whatever is not a sound sentence is passed over."""
+    """Decodes NMEA sentences into positions. It skips everything that is not a valid sentence."""
 
     def __init__(self, earliest: date | None = None) -> None:
         """A date before `earliest` is taken to be from a receiver whose week counter has rolled over."""
@@ -112,10 +112,14 @@ def _nearest(clock: time, to: datetime) -> datetime:
 
 
 class NmeaConfig(TalkerConfig):
+    """The serial settings of a GNSS receiver."""
+
     baud: Baud = 9600
 
 
 class NmeaGnss(Talker):
+    """The driver of a GNSS receiver that sends NMEA 0183."""
+
     Config = NmeaConfig
     IDENTITY = Identity("NMEA 0183", "GNSS receiver")
 

@@ -8,6 +8,8 @@ FAULT_BITS = {8: "open circuit", 4: "over-temperature"}  # 8: the output has rea
 
 
 class Keithley6221(ScpiSource):
+    """The driver of a Keithley 6221 current source."""
+
     Config = ScpiSettings
 
     MODELS = ("MODEL 6221",)

@@ -22,6 +22,8 @@ _SQUARE_TEXT = ",".join(map(str, SQUARE_POINTS))
 
 
 class GeneratorSettings(ScpiSettings, Ratings):
+    """The address of a function generator, and the gain and ratings of its amplifier."""
+
     amplifier_a_per_v: Gain
     """Amperes out of the amplifier for each volt at its input."""
     amplifier_input_ohm: float | None = Field(default=None, ge=1, le=10_000)
@@ -88,6 +90,8 @@ class _Generator(ScpiSource):
 
 
 class Keysight33220A(_Generator):
+    """The driver of a 33220A function generator that feeds a current amplifier."""
+
     MODELS = ("33220A",)
     MAX_CYCLES = 50_000
     LOAD_WAVE = (f"DATA VOLATILE,{_SQUARE_TEXT}",)
@@ -98,7 +102,7 @@ class Keysight33220A(_Generator):
 
 
 class Keysight33500B(_Generator):
-    """Channel 1 of any model in the series."""
+    """The driver of channel 1 of any 33500B generator that feeds a current amplifier."""
 
     MODELS = (*(f"335{number:02}B" for number in (9, 10, 11, 12, 19, 20, 21, 22)), "33521A", "33522A")
     MAX_CYCLES = 100_000_000

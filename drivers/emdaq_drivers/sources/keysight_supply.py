@@ -9,6 +9,8 @@ MODELS = ("E36312A", "E36313A")
 
 
 class KeysightSupply:
+    """Controls one output of an E36300 power supply as a constant-current source."""
+
     def __init__(self, settings: ScpiSettings, channel: int) -> None:
         self.session = ScpiSession(settings, MODELS)
         self._channel = f"(@{channel})"

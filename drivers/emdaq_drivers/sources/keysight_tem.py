@@ -21,6 +21,8 @@ LOW_CURRENT = "open circuit, or too little voltage for this current"
 
 
 class KeysightTemSettings(ScpiSettings, Ratings):
+    """The addresses and ratings of the generator and the supply."""
+
     supply_resource: VisaAddress
     """The supply's VISA address; `resource` is the generator's."""
     supply_channel: int = Field(default=1, ge=1, le=3)
@@ -46,6 +48,8 @@ class _TimingGenerator(Keysight33500B):
 
 
 class KeysightTem(FailSafeSource):
+    """The driver of a TEM transmitter made of a 33500B generator, an E36300 supply and a bridge."""
+
     Config = KeysightTemSettings
     config: KeysightTemSettings
 

@@ -20,12 +20,16 @@ CHANNEL_RUNS: dict[Module, list[tuple[int, int]]] = {
 
 
 class MainframeSettings(ScpiSettings):
+    """The address of a 34980A, and the relay modules in its slots."""
+
     modules: dict[Annotated[int, Field(ge=1, le=8)], Module] = Field(min_length=1, max_length=8)
     """The module in each slot that carries electrodes, such as {1 = "34932A"}. Others are left alone."""
     settle_s: SettleSeconds = 0.01
 
 
 class Keysight34980A(RelayBox):
+    """The driver of a 34980A switch mainframe."""
+
     Config = MainframeSettings
     config: MainframeSettings
 

@@ -17,6 +17,8 @@ BAUD = 19200
 
 
 class NumatoSettings(SerialSettings):
+    """The serial port and the number of relays of a Numato board."""
+
     relay_count: Literal[8, 16, 32, 64] = 32
     board_id: Text | None = None
     """What the board answers to `id get`. Set it when there are several: their ports can swap."""
@@ -26,6 +28,8 @@ class NumatoSettings(SerialSettings):
 
 
 class NumatoBoard(RelayBox):
+    """The driver of a Numato USB relay board."""
+
     Config = NumatoSettings
     config: NumatoSettings
 

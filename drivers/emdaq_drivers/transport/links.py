@@ -1,4 +1,4 @@
-"""Byte pipes to an instrument. Building one connects it; one thread may read while another writes."""
+"""TCP and serial connections. Constructors connect; one thread may read while another writes."""
 
 import contextlib
 import select
@@ -23,6 +23,8 @@ BY_SERIAL_NUMBER = "USB serial number "
 
 
 class SerialSettings(Settings):
+    """Names a serial port, directly or by the serial number of its USB adapter."""
+
     port: NonEmptyText | None = None
     """Serial port, such as "/dev/ttyACM0" or "COM3", or a pyserial URL."""
     serial_number: NonEmptyText | None = None
@@ -40,6 +42,8 @@ class SerialSettings(Settings):
 
 
 class Link(ABC):
+    """The interface of a two-way byte connection to an instrument."""
+
     name: str
     """The address, for messages."""
 
@@ -57,6 +61,8 @@ class Link(ABC):
 
 
 class TcpLink(Link):
+    """A TCP connection to an instrument."""
+
     def __init__(self, host: str, port: int, timeout_s: float) -> None:
         self.name = f"{host}:{port}"
         try:

@@ -48,7 +48,10 @@ class PacketSplitter:
 
 
 class ModbusClient:
-    """Building one connects it. Values are described by `struct` codes and travel big-endian."""
+    """Reads and writes the holding registers of a Modbus TCP device.
+
+    The constructor connects. Values are described by `struct` codes, and are sent big-endian.
+    """
 
     def __init__(self, host: str, port: int, timeout_s: float) -> None:
         self._link = TcpLink(host, port, timeout_s)

@@ -16,7 +16,10 @@ GRACE_S = 1.0
 
 
 class ProgramOutput:
-    """Building one starts the program. One thread reads; `close`, from another, wakes it."""
+    """Starts a program, and reads its standard output.
+
+    One thread reads. Calling `close` from another thread wakes it.
+    """
 
     def __init__(self, command: Sequence[str]) -> None:
         self.name = command[0]

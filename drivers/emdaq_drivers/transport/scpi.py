@@ -1,4 +1,4 @@
-"""A SCPI conversation through pyvisa in which a reply always belongs to the question just asked."""
+"""SCPI through pyvisa, with the guarantee that each reply belongs to the latest query."""
 
 import contextlib
 import math
@@ -41,6 +41,8 @@ VisaAddress = Annotated[Text, AfterValidator(_refuse_bad_address)]
 
 
 class ScpiSettings(Settings):
+    """The VISA address and time-out of a SCPI instrument."""
+
     resource: VisaAddress
     """VISA address, such as "TCPIP::192.168.1.20::5025::SOCKET"."""
     timeout_s: float = Field(default=2.0, ge=1e-6, le=60)
@@ -70,9 +72,10 @@ class _WatchedSocket(socket.socket):
 
 
 class ScpiSession:
-    """After a time-out or a lost connection, the next call connects afresh and checks who answers.
+    """A connection to one SCPI instrument.
 
-    Commands go one to a message, since an instrument may drop whatever follows a bad one.
+    After a time-out or a lost connection, the next call reconnects and checks the instrument's identity. Each
+    command is sent in its own message, because an instrument may drop whatever follows a bad one.
     """
 
     def __init__(self, settings: ScpiSettings, models: Sequence[str]) -> None:

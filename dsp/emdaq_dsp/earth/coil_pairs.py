@@ -19,14 +19,24 @@ LOW_SEPARATIONS = 2.0
 
 
 def bessel_kernel(geometry: Orientation, argument: Floats) -> Floats:
-    """With the sign that makes conductive ground positive."""
+    """The factor K(x) of a coil orientation, with the sign that makes conductive ground positive.
+
+    K is J0(x) for "hcp", J1(x) / x for "vcp", and (J0(x) - J1(x) / x) / 2 for "vcx".
+    """
     coplanar, upright = j0(argument), j1(argument) / argument
     kernels: dict[str, Floats] = {"hcp": coplanar, "vcp": upright, "vcx": (coplanar - upright) / 2}
     return kernels[geometry]
 
 
 class CoilPairForward:
-    """The trapezoidal rule in log wavenumber, on nodes scaled to each height."""
+    """Computes the responses of coil pairs over layered earths, with their Jacobians.
+
+        Z = -1e6 s^3 * integral of r(k) k^2 exp(-2 k h) K(k s) dk      in ppm
+
+    s is the separation and h the height in metres, r is `layers.reflection`, and K is `bessel_kernel`. The
+    integral uses the trapezoidal rule in log k, on nodes scaled to each height. Source: Steuer (2008, eqs.
+    2.32 to 2.35), with the sign of the coplanar pairs reversed.
+    """
 
     def __init__(
         self, frequency_hz: Floats, separation_m: Floats, geometry: Sequence[Orientation], height_m: Floats

@@ -21,10 +21,14 @@ def wavenumber_grid(lowest_per_m: float, highest_per_m: float) -> Floats:
 def hankel_weights(
     grid_per_m: Floats, order: Literal[0, 1], distances_m: Floats, factors: Floats, height_m: float
 ) -> Floats:
-    """w such that w @ f(grid) is the sum of factor * integral of f(k) exp(-k height) k J(k distance) dk.
+    """Weights w that turn a sum of Hankel transforms into one dot product:
 
-    f must be smooth in log k. It is taken as zero below the grid, and faded out over the grid's last
-    decade. The filter is Anderson's (1982), which reaches the very small k that carry a late decay.
+        w @ f(grid) = sum over j of factor_j * integral of f(k) exp(-k height) k J_order(k distance_j) dk
+
+    k is in 1/m; distances and height are in metres. Each integral of g(k) J(k r) is computed with a digital
+    filter, as the sum of g(b_i / r) c_i / r. The filter is Anderson's (1982) of 801 points, from libdlf; it
+    reaches the very small k that a late decay needs. f must be smooth in log k. It is taken as zero below the
+    grid, and faded out over the grid's last decade.
     """
     base, *filters = libdlf.hankel.anderson_801_1982()
     step = np.log(base[-1] / base[0]) / (len(base) - 1)

@@ -15,7 +15,15 @@ LAST_EXPONENT = 30.0
 
 
 def contour(earliest_s: float, latest_s: float) -> tuple[Complexes, Complexes]:
-    """Nodes s and weights w such that f(t) = Re sum of w F(s) exp(s t) between these times."""
+    """Nodes s (1/s) and weights w such that f(t) = Re sum of w F(s) exp(s t) between these times.
+
+    This is the trapezoidal rule for f(t) = 1 / (2 pi i) * integral of F(s) exp(s t) ds, along
+
+        s(x) = 2 / latest_s * (1 + sin(i x - OPENING)),    x = (j + 1/2) STEP,  j = 0, 1, ...
+
+    The other half of the hyperbola gives the complex conjugate. No published source was used for the
+    constants; the tests compare the results with a closed formula and with empymod.
+    """
     scale = 2 / latest_s
     reach = np.arccosh((1 + LAST_EXPONENT / (scale * earliest_s)) / np.sin(OPENING))
     angle = 1j * np.arange(STEP / 2, reach + STEP, STEP) - OPENING

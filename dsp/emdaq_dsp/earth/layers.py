@@ -20,7 +20,10 @@ _MOST_E_FOLDS = 200.0
 
 @dataclass(frozen=True, eq=False, init=False)
 class Layers:
-    """From the top down along the last axis. Any axes before it are a batch of earths."""
+    """A layered earth: resistivities and thicknesses, from the top down along the last axis.
+
+    Any axes before the last are a batch of earths.
+    """
 
     rho_ohm_m: Floats
     thickness_m: Floats
@@ -43,7 +46,17 @@ class Layers:
 
 
 def reflection(earth: Layers, s: Complexes, wavenumbers_per_m: Floats) -> Complexes:
-    """The TE reflection coefficient at the surface: 0 over an insulator, -1 over a perfect conductor."""
+    """The TE reflection coefficient at the surface, r = (k - U_1) / (k + U_1).
+
+    For horizontal wavenumber k (1/m), resistivities rho_n (ohm m) and thicknesses h_n (metres), the recursion
+    starts in the last layer N with U_N = u_N, and runs upwards:
+
+        u_n = sqrt(k^2 + s mu0 / rho_n),    e_n = exp(-2 u_n h_n)
+        U_n = u_n (u_n + U_n+1 - (u_n - U_n+1) e_n) / (u_n + U_n+1 + (u_n - U_n+1) e_n)
+
+    r is 0 over an insulator and -1 over a perfect conductor. Steuer (2008, eqs. 2.36 and 2.37) gives the same
+    recursion in terms of reflection coefficients.
+    """
     surface, _ = _surface_wavenumber(earth, s, wavenumbers_per_m, derivatives=False)
     return (wavenumbers_per_m - surface) / (wavenumbers_per_m + surface)
 
@@ -51,6 +64,7 @@ def reflection(earth: Layers, s: Complexes, wavenumbers_per_m: Floats) -> Comple
 def reflection_with_derivatives(
     earth: Layers, s: Complexes, wavenumbers_per_m: Floats
 ) -> tuple[Complexes, Complexes]:
+    """`reflection`, and its derivatives by each log resistivity and log thickness."""
     surface, derivatives = _surface_wavenumber(earth, s, wavenumbers_per_m, derivatives=True)
     total = wavenumbers_per_m + surface
     derivatives *= -2 * wavenumbers_per_m / total**2
@@ -58,7 +72,11 @@ def reflection_with_derivatives(
 
 
 def impedance_with_derivatives(earth: Layers, s: Complexes) -> tuple[Complexes, Complexes]:
-    """Ex / Hy of a plane wave in ohms. There is no wavenumber axis."""
+    """The impedance of a plane wave in ohms, and its derivatives.
+
+    Z = Ex / Hy = s mu0 / U_1, with U_1 from the recursion of `reflection` at k = 0. There is no wavenumber
+    axis.
+    """
     surface, derivatives = _surface_wavenumber(earth, s, np.zeros(1), derivatives=True)
     impedance = s * MU0 / surface[..., 0]
     return impedance, -impedance * (derivatives / surface)[..., 0]

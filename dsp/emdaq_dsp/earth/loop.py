@@ -25,6 +25,8 @@ RECEIVER_NODES = np.polynomial.legendre.leggauss(16)
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
+    """The weights that give a loop's field at its receiver, and the primary field, in T/A."""
+
     wavenumbers_per_m: Floats
     weights: Floats
     """The ground's field is the reflection coefficient at the wavenumbers, times these."""
@@ -32,7 +34,16 @@ class Coupling:
 
 
 def couple(geometry: Geometry, component: Component, latest_s: float) -> Coupling:
-    """`latest_s` is the latest time of interest: it sets how far the currents spread."""
+    """Integrates along the loop's wire, to give the coupling to one component of the receiver.
+
+    For the z component, with R the horizontal distance from the receiver to a piece dl of the wire, p the
+    outward distance to that side's line, and h the sum of the loop's and the receiver's heights, in metres:
+
+        Bz / I = mu0 / (4 pi) * integral of p / R * (integral of r(k) exp(-k h) k J1(k R) dk) dl
+
+    r is `layers.reflection`. For a circle this is the reflected term of Steuer (2008, eq. 2.26). `latest_s`
+    is the latest time of interest, which sets the lowest wavenumber.
+    """
     _check(geometry, component)
     corners = np.array([complex(*corner) for corner in geometry.loop_corners_m])
     if (corners.conj() @ np.roll(corners, -1)).imag < 0:

@@ -22,10 +22,17 @@ PULSE_WEIGHTS: Floats = (-1.0) ** np.arange(12) * bdtrc(np.arange(12) - 4, 8, 0.
 
 
 class TemForward:
-    """One segment's gates, times its turns. Build it once; each earth then costs one recursion.
+    """Computes the gate values of one segment over layered earths, in V/(A m2) times its turns.
 
-    Time zero is the end of the ramp. Without `close_s`, the gates are the instants `open_s`.
-    The primary field is included: it shows in a ramp, and for as long as the filters remember it.
+        v(t) = -turns * integral of I'(t') b(t - t') dt'
+        b = inverse Laplace transform of B(s) / product of (1 + s / (2 pi f_j))
+
+    I is the waveform as a fraction of the current, with earlier pulses. B is the field in T/A from
+    `loop.couple`, and f_j are the low-pass corners in Hz. v is averaged over each gate. The convolution is
+    that of Farag (2005, eq. 4.6). Build the object once; each earth then costs one recursion.
+
+    Time zero is the end of the ramp. Without `close_s`, the gates are the instants `open_s`. B includes the
+    primary field, which shows during a ramp and until the filters have settled.
     """
 
     def __init__(

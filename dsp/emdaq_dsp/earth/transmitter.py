@@ -12,6 +12,8 @@ MAX_COINCIDENT_CORNERS = 100
 
 
 class Geometry(Message):
+    """The shape and height of the transmitter loop, and the position of the receiver."""
+
     loop_corners_m: tuple[tuple[float, float], ...]
     """(x, y) of each corner in turn."""
     loop_height_m: float = 0.0

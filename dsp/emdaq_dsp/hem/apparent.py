@@ -16,7 +16,7 @@ COIL_FLAGS: tuple[list[str], ...] = ([], ["from_amplitude"], ["below_noise"], ["
 
 @dataclass(frozen=True, eq=False)
 class Apparent:
-    """Arrays of shape (samples, coils)."""
+    """Apparent resistivities and depths, as arrays of shape (samples, coils)."""
 
     rho_ohm_m: Floats
     depth_m: Floats
@@ -26,6 +26,15 @@ class Apparent:
 
 
 class Transform:
+    """Converts ppm to apparent resistivity (ohm m), apparent depth and centroid depth (metres).
+
+        apparent depth = D - h,    centroid depth = apparent depth + sqrt(rho / (pi f mu0)) / 2
+
+    rho and the distance D come from `HalfSpaces`, and h is the measured height. Where only one part of the
+    response is above the noise, or no half-space fits both, rho comes from the amplitude at height h, and
+    there are no depths. Source: Steuer (2008, eqs. 2.53 and 2.54).
+    """
+
     def __init__(self, settings: HemSettings) -> None:
         permittivity = settings.relative_permittivity if settings.displacement_currents else None
         coils = settings.coils

@@ -42,6 +42,8 @@ def _level_flight(on: list[Reading], sides: list[list[Reading]]) -> list[list[Re
 
 
 class Calibrator:
+    """Finds each coil pair's gain and phase from the pulses of the calibration coil."""
+
     def __init__(self, coils: Sequence[Coil]) -> None:
         self._known = np.array([complex(*coil.calibration_ppm or (math.nan, 0)) for coil in coils])
         self.expected = bool(np.isfinite(self._known).any())

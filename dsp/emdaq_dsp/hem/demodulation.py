@@ -37,6 +37,8 @@ FAINT_REFERENCE = 1e-3
 
 
 class Demodulator:
+    """Turns a bird's stream into readings in ppm, at the output rate."""
+
     def __init__(self, settings: HemSettings, stream: StreamFormat) -> None:
         require_channels(settings.channels, stream)
         self._settings = settings

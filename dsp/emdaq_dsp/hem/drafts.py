@@ -1,4 +1,4 @@
-"""Levelled readings on their way to being samples."""
+"""Levelled readings, and their conversion to the fields of a sample."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -19,7 +19,7 @@ _COPIED = (*_MARKS, "height_m", "height_source", "magnetic_nt", "power_line", "s
 
 @dataclass(slots=True, eq=False)
 class Draft:
-    """A sample that waits for its resistivities, which are quicker to find many at a time."""
+    """A levelled sample without its resistivities, which are faster to compute in batches."""
 
     reading: Reading
     ppm: Complexes

@@ -1,4 +1,4 @@
-"""From readings to results: calibrated, levelled, turned into resistivity, and judged.
+"""Turns a flight's readings into results: calibrates, levels, converts and checks them.
 
 With levelling, a sample is given at once as provisional, and again when a high pass closes its interval.
 """
@@ -29,6 +29,8 @@ _BATCH = 500
 
 
 class Flight:
+    """Takes the readings of a flight in order, and gives samples, zero levels and line summaries."""
+
     def __init__(self, settings: HemSettings, *, live: bool = True) -> None:
         """Unless it is `live`, only final results are given."""
         self._settings = settings

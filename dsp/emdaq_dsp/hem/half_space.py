@@ -1,4 +1,4 @@
-"""A pair of coils over a half-space, and the half-space that explains its two numbers (Steuer 2008, 2.4)."""
+"""The response of a coil pair over a half-space, and its inversion for resistivity and distance."""
 
 import functools
 import math
@@ -30,6 +30,8 @@ Numbers = NDArray[np.int_]
 
 @dataclass(frozen=True)
 class Pair:
+    """A transmitter and receiver coil, with their frequency, separation and orientation."""
+
     frequency_hz: float
     separation_m: float
     geometry: Orientation
@@ -37,9 +39,16 @@ class Pair:
     """None leaves displacement currents out. With them, only the horizontal pair's response is complete."""
 
     def ppm(self, rho_ohm_m: Floats, heights_m: Floats) -> Complexes:
-        """Shape (resistivities, heights).
+        """The secondary field in ppm of the primary field, with shape (resistivities, heights).
 
-        The integral runs over the air's vertical wavenumber, which has no pole where waves turn evanescent.
+        For height h and separation s in metres, and horizontal wavenumber k:
+
+            Z = 1e6 s^3 * integral of R k^3 / u0 * exp(-2 u0 h) K(k s) dk,    R = (u1 - u0) / (u1 + u0)
+            u0^2 = k^2 - (omega / c)^2,    u1^2 = k^2 - eps_r (omega / c)^2 + i omega mu0 / rho
+
+        K is `bessel_kernel`. Without displacement currents, omega / c is taken as 0. Source: Steuer (2008,
+        eqs. 2.32 to 2.37 and 2.44), with signs changed so that conductive ground is positive for every pair.
+        The code integrates over u0, which avoids the pole at u0 = 0.
         """
         omega = 2 * math.pi * self.frequency_hz
         real = np.exp(np.arange(math.log(1e-7), math.log(30), _LOG_STEP)) / self.separation_m
@@ -67,9 +76,11 @@ def _table(pair: Pair) -> tuple[Floats, Complexes]:
 
 
 class HalfSpaces:
-    """One table of log response over pair, log resistivity and log distance, solved by Newton's method.
+    """Finds the half-space that explains a coil pair's response, from a table of `Pair.ppm`.
 
-    Each method takes `pairs`, which says for each value the number of the pair that it belongs to.
+    It solves ln Z(rho, D) = ln(measured) for the resistivity rho (ohm m) and the distance D (metres), by
+    Newton's method on a spline over ln rho and ln D. Steuer (2008, 2.4) defines these apparent values. Each
+    method takes `pairs`, which gives for each value the number of its coil pair.
     """
 
     def __init__(self, pairs: Sequence[Pair]) -> None:

@@ -22,6 +22,8 @@ GROUND_READINGS = 600
 
 @dataclass(eq=False)
 class Zero:
+    """The zero level that was measured during one high pass."""
+
     time_s: float
     heights_m: Floats
     raw_ppm: Complexes
@@ -36,6 +38,8 @@ class Zero:
 
 
 class Leveller:
+    """Measures zero levels at high passes, and subtracts them from the readings in between."""
+
     def __init__(self, zero_above_m: float, transform: Transform, calibrator: Calibrator) -> None:
         self._zero_above_m = zero_above_m
         self._transform = transform

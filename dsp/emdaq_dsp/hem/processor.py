@@ -45,6 +45,8 @@ class _Series:
 
 
 class HemProcessor:
+    """The HEM processor: demodulates the stream, adds sensor values and marks, and gives results."""
+
     def __init__(self, settings: HemSettings, stream: StreamFormat) -> None:
         if settings.table:
             raise InputError(

@@ -1,4 +1,4 @@
-"""Judges a flight as it goes: each sample's faults, the warnings that stand, and whether to refly a line."""
+"""Quality control during a flight: faults of each sample, active warnings, and lines to refly."""
 
 import math
 from collections import Counter, deque
@@ -31,6 +31,8 @@ LINE_FAULTS = {
 
 
 class Inspector:
+    """Checks each reading against the tolerances, and keeps a running estimate of the noise."""
+
     def __init__(self, settings: HemSettings) -> None:
         self._limits = settings.tolerances
         self._recent: deque[Reading] = deque(maxlen=NOISE_READINGS)

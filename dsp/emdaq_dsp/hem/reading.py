@@ -1,4 +1,4 @@
-"""One sample on its way from demodulation, or from a table, to a result."""
+"""One HEM reading, from demodulation or from a table, before it becomes a result."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from emdaq_dsp.stream import Complexes, Floats
 
 @dataclass(slots=True, eq=False)
 class Reading:
-    """NaN is missing."""
+    """The ppm values and sensor data at one instant. NaN marks a missing value."""
 
     time_s: float
     ppm: Complexes

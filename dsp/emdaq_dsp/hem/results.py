@@ -7,6 +7,8 @@ from emdaq_dsp.messages import Feedback, Number, Result, absent_when_none
 
 
 class HemSample(Result):
+    """The response, apparent resistivity and depths of every coil pair at one instant."""
+
     type: Literal["hem.sample"] = "hem.sample"
     flight: str | None = absent_when_none()
     line: str | None = absent_when_none()
@@ -60,6 +62,8 @@ class HemCalibration(Result):
 
 
 class HemLine(Result):
+    """The quality summary of one flight line, which says whether to refly it."""
+
     IN_TABLES = False
 
     type: Literal["hem.line"] = "hem.line"

@@ -68,6 +68,8 @@ class Columns(Settings):
 
 
 class Levelling(Settings):
+    """Settings for zero levelling: the height above which the bird measures its zero level."""
+
     zero_above_m: Metres = 350.0
 
 
@@ -81,6 +83,8 @@ class Lags(Settings):
 
 
 class Tolerances(Settings):
+    """The limits of height, noise, drift and calibration age for quality control."""
+
     min_height_m: MetresOrZero = 20.0
     max_height_m: Metres = 60.0
     noise_ppm: Ppm = 5.0
@@ -98,6 +102,8 @@ class Tolerances(Settings):
 
 
 class HemSettings(Settings):
+    """The settings of the HEM method."""
+
     method: Literal["hem"] = "hem"
     coils: tuple[Coil, ...] = Field(min_length=1, max_length=32)
     channels: Entries[dict[Text, Channel]] = Field(default_factory=dict)

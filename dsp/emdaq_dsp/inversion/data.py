@@ -20,7 +20,10 @@ USUAL_RHO_OHM_M = 50.0
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """One method's data as (soundings, values), one quantity after the other. NaN stays out of the fit."""
+    """The observed values of one method, their errors, and the function that predicts them.
+
+    One method's data as (soundings, values), one quantity after the other. NaN stays out of the fit.
+    """
 
     method: str
     quantities: tuple[Quantity, ...]

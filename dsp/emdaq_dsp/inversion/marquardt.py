@@ -1,4 +1,4 @@
-"""Marquardt's inversion by singular values, for a few layers of free thickness (Jupp and Vozoff 1975)."""
+"""Marquardt's inversion by singular values, for a few layers of free thickness."""
 
 import functools
 import itertools
@@ -55,6 +55,16 @@ def blocky(smooth: Floats, tops_m: Floats, doi_m: float, count: int) -> Floats:
 
 
 def marquardt(problem: Problem, start: Floats, lower: Floats, upper: Floats) -> Fit:
+    """Inverts a batch of soundings for few layers, by damped least squares.
+
+    The parameters are the natural logarithms of resistivities (ohm m), thicknesses (metres) and the
+    calibration factor. With the misfit r and the Jacobian J = U diag(s) V' in standard errors:
+
+        step = V diag(s_i / (s_i^2 + (damping s_1)^2)) U' r
+
+    The damping starts at 0.1. It is halved after a good step, down to 0.01, and tripled after a bad one. The
+    method is that of Jupp and Vozoff (1975), as given by Steuer (2008, eq. 3.9) and Farag (2005, eq. 2.16).
+    """
     rows = problem.rows
     state = problem.fit(np.clip(start, lower, upper), None, rows)
     damping = np.full(len(rows), FIRST_DAMPING)
@@ -77,12 +87,19 @@ def marquardt(problem: Problem, start: Floats, lower: Floats, upper: Floats) -> 
 
 
 def held(parameters: Floats, downhill: Floats, lower: Floats, upper: Floats) -> np.ndarray:
-    """Those that are fixed, or pressed against a bound."""
+    """Marks the parameters that are fixed, or that the gradient pushes against a bound."""
     return np.asarray(((parameters <= lower) & (downhill <= 0)) | ((parameters >= upper) & (downhill >= 0)))
 
 
 def resolution(jacobian: Floats, rms: float, free: np.ndarray) -> Resolution:
-    """Errors that the fit shows to be too small are scaled up by its rms."""
+    """The importance (0 to 1) and the standard-deviation factor of each parameter.
+
+        importance_i = sum over j of V_ij^2 s_j^2 / (s_j^2 + (0.01 s_1)^2)
+        factor_i = exp(max(rms, 1) sqrt(sum over j of V_ij^2 / s_j^2))
+
+    s and V are those of `marquardt`. The factor is that of Steuer (2008, eqs. 3.22 and 3.23), with the errors
+    scaled up where the rms is above 1. The importance uses the damping factors of Farag (2005, eq. 2.16).
+    """
     _, found, right = np.linalg.svd(jacobian * free)
     values = np.pad(found, (0, len(right) - len(found)))
     importance = values**2 / (values**2 + (LAST_DAMPING * values[0]) ** 2 + 1e-30) @ right**2

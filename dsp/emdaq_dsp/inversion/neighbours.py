@@ -1,4 +1,4 @@
-"""Which soundings are tied to each other, and how firmly."""
+"""Chooses the neighbouring soundings that are tied to each other, and the strength of each tie."""
 
 import itertools
 from collections.abc import Sequence
@@ -26,7 +26,14 @@ def points_m(results: Sequence[Result]) -> Floats:
 
 
 def tie_matrix(results: Sequence[Result], settings: InversionSettings) -> sparse.csr_array:
-    """The quadratic form, over soundings, that sums each tie's squared difference in its own errors."""
+    """The matrix T of the ties between soundings, such that for one log parameter m
+
+        m' T m = sum over neighbours i, j of ((m_i - m_j) / ln C)^2,    C = 1 + (c - 1) (d / d_ref)^a
+
+    d is their distance in metres; c, d_ref and a are `tie_factor`, `tie_distance_m` and `tie_exponent`.
+    Neighbours are consecutive soundings, or those of a Delaunay triangulation. Source of C: Steuer (2008, eq.
+    3.24).
+    """
     count, points = len(results), points_m(results)
     if settings.constraint == "spatial":
         pairs = _delaunay_pairs(results, points)

@@ -1,4 +1,4 @@
-"""Occam's inversion (Constable, Parker and Constable 1987): the smoothest of many fixed layers that fits."""
+"""Occam's inversion: the smoothest model of many fixed layers that fits the data."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,7 @@ DOI_SENSITIVITY = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """What the soundings of one inversion share."""
+    """The fixed layers, roughness matrix and parameter bounds that all soundings of an inversion share."""
 
     thickness_m: Floats
     roughness: Floats
@@ -58,7 +58,18 @@ def uniform_start(problem: Problem, grid: Grid) -> Floats:
 
 
 def occam(problem: Problem, grid: Grid, target_rms: float, start: Floats | None = None) -> Fit:
-    """Each sounding has its own smoothing and steps, so those of a batch do not affect each other."""
+    """Inverts a batch of soundings for smooth models. Each has its own smoothing and step length.
+
+    The parameters m are the natural logarithms of the resistivities in ohm m, and of the calibration factor.
+    With m0 a uniform earth, and r and J the misfit and the Jacobian in standard errors:
+
+        minimise   |r|^2 + mu (m - m0)' R (m - m0)
+        next m = m0 + R^-1 J' (J R^-1 J' + mu I)^-1 (r + J (m - m0))
+
+    R = D' D for first or second differences D, plus a small diagonal that makes it invertible. Each step
+    takes the largest mu whose linearised rms reaches that step's target; AIM, SLACK and CAUTION limit it. The
+    method is that of Constable, Parker and Constable (1987), as given by Farag (2005, eqs. 2.19 to 2.21).
+    """
     level = uniform_start(problem, grid)
     state = problem.fit(level if start is None else start, grid.thickness_m, problem.rows)
     spread = np.linalg.inv(grid.roughness).astype(float)
@@ -105,7 +116,12 @@ def _linear_occam(now: Fit, level: Floats, spread: Floats, target_rms: float) ->
 
 
 def depth_of_investigation(fit: Fit, grid: Grid) -> Floats:
-    """Where the sensitivity of all that lies deeper falls to 0.8 errors (Christiansen and Auken 2012)."""
+    """The depth in metres below which the summed sensitivity is under 0.8.
+
+    A layer's sensitivity is the sum over the data of |J|, in standard errors for each unit of log
+    resistivity. The criterion is attributed to Christiansen and Auken (2012), and was not checked against
+    that paper.
+    """
     sensitivity = np.abs(fit.jacobian[..., :-1]).sum(1)
     deeper = np.cumsum(sensitivity[:, ::-1], 1)[:, ::-1]
     seen = (deeper[:, :-1] - DOI_SENSITIVITY) / np.maximum(sensitivity[:, :-1], 1e-12)

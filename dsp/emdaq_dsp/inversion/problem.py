@@ -22,7 +22,7 @@ LEAST_NOISE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Where each sounding of a batch stands. The first axis is the sounding."""
+    """The parameters, prediction, misfit and Jacobian of a batch. The first axis is the sounding."""
 
     parameters: Floats
     predicted: Floats
@@ -49,7 +49,10 @@ class Fit:
 
 
 class Problem:
-    """Several parts are a joint inversion: their data and Jacobians are stacked over one earth."""
+    """The least-squares problem of a batch of soundings.
+
+    Several parts make a joint inversion: their data and Jacobians are stacked over one earth.
+    """
 
     def __init__(self, parts: Sequence[Data], calibrate: str | None) -> None:
         self.parts = parts

@@ -23,7 +23,7 @@ class Curve(Message):
 
 
 class Resolution(Message):
-    """How well its own data fix each parameter of a Marquardt model."""
+    """How well a sounding's own data determine each parameter of a Marquardt model."""
 
     rho_importance: list[float]
     """From 0, no bearing on the data, to 1."""
@@ -36,7 +36,7 @@ class Resolution(Message):
 
 
 class Model(Result):
-    """With the flag `no_data` it has no layers."""
+    """A layered earth fitted to a sounding. With the flag `no_data` it has no layers."""
 
     type: Literal["model"] = "model"
     sources: list[str]

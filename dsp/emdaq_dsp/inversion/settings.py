@@ -30,6 +30,8 @@ Range = Annotated[tuple[_Limit, _Limit], BeforeValidator(_pair_for_number), Afte
 
 
 class LayerBounds(Settings):
+    """Limits on the resistivity and thickness of one layer in a Marquardt inversion."""
+
     layer: int = Field(ge=1, le=100)
     """Counted from 1 at the top."""
     rho_ohm_m: Range | None = None
@@ -37,6 +39,8 @@ class LayerBounds(Settings):
 
 
 class InversionSettings(Settings):
+    """The settings of the layered inversion."""
+
     live: bool = True
     algorithm: Algorithm = "occam"
     layers: int | None = Field(None, ge=1, le=100)

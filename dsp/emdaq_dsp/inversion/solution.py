@@ -1,4 +1,4 @@
-"""A finished inversion, told as `model` results."""
+"""Converts a finished inversion into `model` results."""
 
 import math
 from collections.abc import Iterator

@@ -22,7 +22,15 @@ def tied(
     thickness_m: Floats | None = None,
     roughness: Floats | None = None,
 ) -> list[Fit]:
-    """`start` and `ties` run over the soundings of each problem in turn. Calibrations are not tied."""
+    """Inverts all soundings together, with ties between neighbours.
+
+        minimise   |r|^2 + m' P m,    step = (J' J + P + damping I)^-1 (J' r - P m)
+
+    m holds the log parameters of all soundings; r and J are the misfit and the Jacobian in standard errors. P
+    applies `ties` to each parameter of the earth, and `roughness` to each sounding. Calibration factors are
+    not tied. `start` and `ties` run over the soundings of each problem in turn. Source: Steuer (2008, eq.
+    3.21).
+    """
     count, size = start.shape
     ends = np.cumsum([len(problem.rows) for problem in problems])[:-1]
     own = np.zeros((size, size)) if roughness is None else roughness

@@ -52,7 +52,17 @@ class Phasors:
 
 
 class LockinKernel:
-    """Turns blocks into phasors, in the stream's values, with each channel's delay taken out of the phase.
+    """Demodulates blocks of samples into phasors, for every channel and frequency.
+
+    For samples x_n taken at times t_n (seconds), window weights w_n that sum to 1, and the window's middle
+    t_c:
+
+        X = 2 / (1 - L^2) * sum of w_n x_n (exp(-i omega (t_n - t_c)) - L) * exp(-i omega t_c)
+        L = sum of w_n cos(omega (t_n - t_c)),  omega = 2 pi f
+
+    A cos(omega t + p) gives X = A exp(i p), in the unit of the stream's values. Subtracting L makes the
+    response to a constant offset zero. At 0 Hz, X is the weighted mean. t_n includes the channel's delay.
+    This is the usual digital lock-in; no published source was used for it.
 
     A window that touches a gap gives no output. A NaN or infinite sample makes its channel NaN in the windows
     that hold it. A constant offset does not leak; float32 rounds at about 1e-7 of the largest sample.

@@ -80,7 +80,10 @@ def _require_bounded_work(settings: LockinSettings, rate_hz: float, window_s: fl
 
 
 class LockinProcessor:
-    """Gives a sample per channel at each multiple of the output interval whose window lies in the stream."""
+    """The processor of the lock-in method.
+
+    Gives a sample per channel at each multiple of the output interval whose window lies in the stream.
+    """
 
     def __init__(self, settings: LockinSettings, stream_format: StreamFormat) -> None:
         require_channels(settings.channels, stream_format)

@@ -10,6 +10,8 @@ from emdaq_dsp.settings import Channel, Settings, suggestion
 
 
 class LockinSettings(Settings):
+    """The settings of the lock-in method."""
+
     method: Literal["lockin"]
     frequencies_hz: Entries[list[Hertz]] = Field(min_length=1)
     """The lines to measure."""

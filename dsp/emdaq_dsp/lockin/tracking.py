@@ -23,7 +23,10 @@ _NEWTON_STEPS = 4
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """Arrays of shape (outputs, channels, frequencies)."""
+    """The fitted frequency offset, phasor, noise and lock state of each line.
+
+    Arrays of shape (outputs, channels, frequencies).
+    """
 
     offset_hz: Floats
     phasor: Complexes
@@ -39,7 +42,17 @@ def _noise(probes: Floats) -> Floats:
 
 
 class LineTracker:
-    """Fits one tone to each window of `length` kernel outputs, `interval_s` apart."""
+    """Tracks the frequency of each line, and measures its phasor at that frequency.
+
+    With kernel outputs X_m at lags t_m (seconds) and Kaiser weights w_m that sum to 1:
+
+        S(d) = sum of w_m X_m exp(-2 pi i d t_m)
+
+    The offset d (Hz) maximises |S| within `track_hz`. The phasor is S(d) divided by the kernel's gain at d.
+    No published source was used.
+
+    Fits one tone to each window of `length` kernel outputs, `interval_s` apart.
+    """
 
     def __init__(
         self, kernel: LockinKernel, settings: LockinSettings, rate_hz: float, length: int, interval_s: float

@@ -21,9 +21,14 @@ _MU0_OVER_4PI_NT_M_PER_A = 100.0
 
 
 def wire_field(path_m: Sequence[Point], at_m: Point) -> Floats:
-    """Current along straight segments, from the first point to the last. NaN on the wire.
+    """The magnetic field in nT/A of a current along straight segments, from first point to last.
 
-    Each segment gives mu0 / (4 pi r) (sin a2 - sin a1), here in a form that holds on its extension too.
+    With a and b the vectors in metres from the sensor to a segment's start and end, each segment gives
+
+        B / I = mu0 / (4 pi) * (a x b) (|a| + |b|) / (|a| |b| (|a| |b| + a . b))
+
+    Its size equals mu0 / (4 pi r) (sin a2 - sin a1) (Fielitz 2010, eq. 4.7), but this form also holds in line
+    with the segment. The result is NaN within CLOSEST_WIRE_M of the wire.
     """
     field = np.zeros(3)
     for start, end in pairwise(np.subtract(path_m, at_m, dtype=float)):
@@ -38,10 +43,15 @@ def wire_field(path_m: Sequence[Point], at_m: Point) -> Floats:
 
 
 def half_space_field(electrode_m: Point, at_m: Point) -> Floats:
-    """Current spreading from one electrode, its cable left out. NaN on an electrode at the surface.
+    """The magnetic field in nT/A of current that spreads from one electrode into a half-space.
 
-    The field circles the vertical through the electrode with mu0 / (4 pi r) (1 - (z + d) / R), where
-    R^2 = r^2 + (z + d)^2 (Fielitz 2010, eq. 4.12), here in a form that holds at r = 0 too.
+    For an electrode at depth d, and a sensor at depth z and horizontal distance r, all in metres:
+
+        B / I = mu0 / (4 pi r) * (1 - (z + d) / R),  with R^2 = r^2 + (z + d)^2
+
+    The field circles the vertical through the electrode (Fielitz 2010, eq. 4.12). The code uses the equal
+    form mu0 r / (4 pi R (R + z + d)), which also holds at r = 0. The cable's field is not included. The
+    result is NaN on an electrode at the surface.
     """
     x_m, y_m = at_m[0] - electrode_m[0], at_m[1] - electrode_m[1]
     depths_m = abs(at_m[2]) + electrode_m[2]

@@ -35,6 +35,8 @@ class _Reading:
 
 
 class MmrProcessor:
+    """The MMR processor: measures each step, and stacks the steps into readings."""
+
     def __init__(self, settings: MmrSettings, stream_format: StreamFormat) -> None:
         require_channels(settings.channels, stream_format)
         # Any higher, and the current's alias is nearer to it than 0 Hz is.

@@ -41,6 +41,8 @@ class StepWindows:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """The field per ampere that was fitted to one step, with its noise and the sensor's orientation."""
+
     nt_per_a: Complexes
     """Per ampere before the switch, so the ground's part changes sign with the polarity."""
     noise_nt2: Floats
@@ -56,6 +58,8 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Response:
+    """The outcome of one step for one sensor: current, flags, and an estimate if there is one."""
+
     polarity: Polarity
     current_a: float
     spike_samples: int
@@ -153,10 +157,13 @@ def _without_bursts(windows: StepWindows, usable: NDArray[np.bool_]) -> NDArray[
 def _regress(
     field_nt: Complexes, current_a: Complexes, correlation: Floats
 ) -> tuple[Complexes, Floats, float, float]:
-    """Least squares of field on current: the first four fields of an Estimate. Unused windows are zero.
+    """Least-squares fit of the field on the current. Returns the first four fields of an Estimate.
 
-    Overlapping windows share their noise. With C its correlation and P the projection that takes out the fit,
-    the misfit's expected power is tr(PC), and its degrees of freedom are tr(PC)^2 / tr(PCPC) (Satterthwaite).
+        B / I = sum of conj(I_j) B_j / sum of |I_j|^2      in nT/A, over the windows' phasors
+
+    Unused windows are zero. Overlapping windows share their noise. With C its correlation and P the
+    projection that removes the fit, the misfit's expected power is tr(PC), and its degrees of freedom are
+    tr(PC)^2 / tr(PCPC) (Satterthwaite's approximation).
     """
 
     def spread(values: Floats, by: Floats) -> Floats:

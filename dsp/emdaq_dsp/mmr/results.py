@@ -14,7 +14,10 @@ _CURED_BY_REPEAT = frozenset(
 
 
 class Positions(Message):
-    """The transmitter borehole is at x = y = 0, the sensor borehole on the x axis."""
+    """The positions of the electrodes and the sensor.
+
+    The transmitter borehole is at x = y = 0, the sensor borehole on the x axis.
+    """
 
     a_depth_m: float
     b_depth_m: float

@@ -52,7 +52,10 @@ class Sensor(Settings):
 
 
 class Geometry(Settings):
-    """The transmitter borehole is at x = y = 0. Points on the surface are [x, y]."""
+    """The layout of the boreholes, the transmitter and the cables.
+
+    The transmitter borehole is at x = y = 0. Points on the surface are [x, y].
+    """
 
     borehole_separation_m: Metres
     """The sensor borehole's x."""
@@ -82,6 +85,8 @@ class ScheduleRow(Setup):
 
 
 class MmrSettings(Settings):
+    """The settings of the MMR method."""
+
     method: Literal["mmr"]
     frequency_hz: float = Field(ge=0.01, le=1e5)
     """Of the current, sine or square."""

@@ -39,6 +39,8 @@ def _line_basis(length: int, cycles_per_sample: tuple[float, ...]) -> Floats:
 
 
 class SpikeRemover:
+    """Detects spikes in fluxgate samples, and replaces the samples that they affect."""
+
     def __init__(self, settings: MmrSettings, rate_hz: float) -> None:
         lines_hz = {settings.frequency_hz, settings.railway_hz}
         lines_hz |= {harmonic * settings.mains_hz for harmonic in _MAINS_HARMONICS}

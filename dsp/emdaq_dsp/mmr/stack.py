@@ -20,7 +20,7 @@ _LIKE_NOISE = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Fields in nT/A."""
+    """The stacked field of one sensor and the parasitic field, in nT/A."""
 
     measured: Complexes
     parasitic: Complexes
@@ -29,7 +29,13 @@ class Stack:
 
 
 def stack(responses: Sequence[Response]) -> Stack:
-    """(normal - reverse) / 2 and (normal + reverse) / 2. One polarity alone keeps the parasitic field."""
+    """Stacks the steps of both polarities, and separates the parasitic field of amplifier and cables.
+
+        measured = (normal - reverse) / 2,    parasitic = (normal + reverse) / 2      in nT/A
+
+    `normal` and `reverse` are weighted means over the steps. With only one polarity, the parasitic field
+    stays in the result. Source: Fielitz (2010, eqs. 6.12 to 6.14).
+    """
     means: list[Complexes] = []
     variances: list[Floats] = []
     degrees: list[float] = []

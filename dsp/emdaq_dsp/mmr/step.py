@@ -20,6 +20,8 @@ _WINDOWS_PER_STEP = 3
 
 @dataclass(frozen=True)
 class Step:
+    """A range of samples with steady current, at one setup and polarity."""
+
     setup: Setup
     polarity: Polarity
     start: int
@@ -27,7 +29,10 @@ class Step:
 
 
 class StepRecorder:
-    """Takes the samples of one step. They are cleaned in pieces counted from its start, not from blocks."""
+    """Collects the samples of one step, and turns them into lock-in windows.
+
+    Spikes are removed in pieces counted from the step's start, so block boundaries do not matter.
+    """
 
     def __init__(self, step: Step, settings: MmrSettings, stream: StreamFormat) -> None:
         self._step = step

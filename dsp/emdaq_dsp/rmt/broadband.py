@@ -26,6 +26,8 @@ _LEAD = 256
 
 
 class BroadbandEstimator:
+    """Estimates the impedance tensor and tipper of one sounding from a continuous spectrum."""
+
     def __init__(self, settings: RmtSettings, stream: StreamFormat) -> None:
         self._settings = settings
         self._fields = Fields(settings, stream)

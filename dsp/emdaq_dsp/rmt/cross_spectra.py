@@ -19,7 +19,10 @@ VARIANCE_FACTOR = 2.11
 
 
 class CrossSpectra:
-    """Hann windows that overlap by half, laid from the start of each unbroken stretch."""
+    """Accumulates the cross-spectra of all channels.
+
+    Hann windows that overlap by half, laid from the start of each unbroken stretch.
+    """
 
     def __init__(
         self, rate_hz: float, columns: list[int], band_hz: tuple[float, float], bin_hz: float

@@ -7,7 +7,10 @@ from emdaq_dsp.stream import Block
 
 
 class Estimator(Protocol):
-    """Serves one sounding. Built from the settings and the stream's format; its memory is bounded."""
+    """The interface of an estimator, which computes one sounding from blocks of samples.
+
+    Serves one sounding. Built from the settings and the stream's format; its memory is bounded.
+    """
 
     def feed(self, block: Block) -> None:
         """A gap, a NaN or a clipped sample costs only the windows that it touches."""

@@ -14,7 +14,10 @@ _SI_PER_UNIT = {"V": 1.0, "mV": 1e-3, "V/m": 1.0, "mV/km": 1e-6, "A/m": 1.0, "nT
 
 
 class Fields:
-    """Where both of a pair are measured, they are turned to the axes of `rotation_deg`; one alone stays."""
+    """Converts the spectra of channels into spectra of fields, in V/m and A/m.
+
+    Where both of a pair are measured, they are turned to the axes of `rotation_deg`; one alone stays.
+    """
 
     def __init__(self, settings: RmtSettings, stream: StreamFormat) -> None:
         self._channels = settings.channels.given

@@ -1,4 +1,4 @@
-"""What follows from an impedance in ohms: resistivities, invariants, strike and depths."""
+"""Quantities derived from an impedance in ohms: resistivities, invariants, strike and depths."""
 
 import cmath
 import math
@@ -15,6 +15,13 @@ DOI_SKIN_DEPTHS = 1.5
 
 
 def apparent(impedance_ohm: complex, error_ohm: float, frequency_hz: float) -> Invariant:
+    """Apparent resistivity and phase of an impedance Z = E / H in ohms, with their errors.
+
+        rho = |Z|^2 / (2 pi f mu0)  in ohm m,    phase = arg Z  in degrees
+
+    An error e of Z gives 2 rho e / |Z| and e / |Z| radians. Source: Farag (2005, eqs. 3.6 and 3.7). Eq. 3.7
+    takes an absolute value; here the phase keeps its quadrant.
+    """
     size_ohm = abs(impedance_ohm)
     share = error_ohm / size_ohm if size_ohm else math.nan
     rho_ohm_m = size_ohm**2 / (2 * math.pi * frequency_hz * MU0)
@@ -27,7 +34,14 @@ def apparent(impedance_ohm: complex, error_ohm: float, frequency_hz: float) -> I
 
 
 def depths(value: Invariant, frequency_hz: float) -> dict[str, float]:
-    """Schmucker's rho* and z*, which need a phase that layers can give, and the depth of investigation."""
+    """Schmucker's rho* (ohm m) and z* (metres), and the depth of investigation (metres).
+
+        z* = sqrt(rho / (omega mu0)) sin(phase)
+        rho* = rho / (2 sin^2(phase)) below 45 degrees, and 2 rho cos^2(phase) from 45 degrees up
+        depth of investigation = 1.5 sqrt(2 rho / (omega mu0))
+
+    rho* and z* are NaN unless the phase is between 0 and 90 degrees. Source: Farag (2005, eqs. 3.8 to 3.12).
+    """
     reach_m = math.sqrt(value.rho_ohm_m / (2 * math.pi * frequency_hz * MU0))
     phase = math.radians(value.phase_deg) if 0 < value.phase_deg < 90 else math.nan
     factor = 0.5 / math.sin(phase) ** 2 if phase < math.pi / 4 else 2 * math.cos(phase) ** 2
@@ -45,7 +59,16 @@ def tensor_band(
     tipper: tuple[Complexes, Floats] | None = None,
     rotation_deg: float = 0.0,
 ) -> TensorBand:
-    """Both matrices are 2 x 2. The invariants' errors take the elements' as independent."""
+    """All quantities that follow from the 2 x 2 impedance tensor (ohms) at one frequency.
+
+        invariants:  (Zxy - Zyx) / 2,  sqrt(Zxx Zyy - Zxy Zyx),  sqrt(-Zxy Zyx)
+        skew = |Zxx + Zyy| / |Zxy - Zyx|
+        tan(4 strike) = -2 Re(D conj(S)) / (|S|^2 - |D|^2),  with D = Zxx - Zyy and S = Zxy + Zyx
+
+    The strike is the rotation that minimises the diagonal. The errors of the invariants assume that those of
+    the elements are independent. Farag (2005, 3.1) describes the skew, after Swift; the strike formula was
+    not checked against a published source.
+    """
     (xx, xy), (yx, yy) = impedance_ohm.tolist()
     crossed_error = math.hypot(error_ohm[0, 1], error_ohm[1, 0])
 

@@ -1,4 +1,4 @@
-"""Finds the lines that stand over a spectrum's floor, and counts a carrier with its sidebands as one."""
+"""Finds spectral lines above the noise floor. A carrier and its sidebands count as one line."""
 
 import itertools
 from dataclasses import dataclass
@@ -28,6 +28,8 @@ PURITY = 300
 
 @dataclass(frozen=True, eq=False)
 class Line:
+    """A spectral line above the noise floor, with the frequency bins that belong to it."""
+
     frequency_hz: float
     snr: float
     bins: NDArray[np.int_]

@@ -25,6 +25,8 @@ _COSTLY_DEPTHS = 3
 
 
 class Band(NamedTuple):
+    """A frequency band in which one impedance tensor is estimated."""
+
     low_hz: float
     high_hz: float
 
@@ -34,7 +36,10 @@ class Band(NamedTuple):
 
 
 class Octave:
-    """Attributes are replaced and never changed in place, so a shallow copy is a snapshot."""
+    """One stage of the decimation cascade, which accumulates the equations of its bands.
+
+    Attributes are replaced and never changed in place, so a shallow copy is a snapshot.
+    """
 
     def __init__(self, fields: Fields, rate_hz: float, depth: int, bands: list[Band]) -> None:
         self._rate_hz = rate_hz / 2**depth

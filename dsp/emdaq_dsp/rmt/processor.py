@@ -52,6 +52,8 @@ class _Stretch:
 
 
 class RmtProcessor:
+    """The RMT processor: divides the stream into soundings, and estimates each one."""
+
     def __init__(self, settings: RmtSettings, stream: StreamFormat, *, previews: bool = True) -> None:
         if settings.sounding_s and round(settings.sounding_s * stream.rate_hz) < WINDOW:
             raise InputError(

@@ -1,4 +1,15 @@
-"""Fraser's and Karous and Hjelt's filters of VLF-Z, along a profile as it is walked."""
+"""The Fraser and Karous-Hjelt filters of VLF-Z, computed site by site along a profile.
+
+With H1, H2, ... the values of Hz / H in per cent at evenly spaced sites, in the order of walking:
+
+    Fraser         (H3 + H4) - (H1 + H2)
+    Karous-Hjelt   -0.205 H1 + 0.323 H2 - 1.446 H3 + 1.446 H4 - 0.323 H5 + 0.205 H6
+
+Both are in per cent, and belong half-way between the middle two sites. Level n of Karous-Hjelt uses every
+n-th site, and gives the equivalent current density at a depth of n site spacings. Beamish et al. (1995,
+3.4.11) describe that use of it, but give no coefficients. Neither filter's coefficients were checked against
+the original paper.
+"""
 
 import cmath
 import math
@@ -26,6 +37,8 @@ TURNED_COSINE = -0.25
 
 
 class FilteredStation(Message):
+    """One radio station's filtered in-phase and quadrature values."""
+
     frequency_hz: float
     name: str | None
     inphase_percent: Number
@@ -73,7 +86,10 @@ class _Site:
 
 
 class VlfProfile:
-    """Results have no id. `replaces` is set, to the sounding's, where one revises the last that was given."""
+    """Keeps the latest sites of a profile, and filters them as each sounding arrives.
+
+    Its results have no id yet. Where one revises the previous result, `replaces` is copied from the sounding.
+    """
 
     def __init__(self, spacing_m: float | None) -> None:
         self._spacing_m = spacing_m

@@ -29,6 +29,8 @@ ELECTRIC, MAGNETIC = slice(0, 2), slice(2, 4)
 
 
 class RadioEstimator:
+    """Estimates one sounding from all the radio stations that are received."""
+
     def __init__(self, settings: RmtSettings, stream: StreamFormat) -> None:
         self._settings = settings
         fields = Fields(settings, stream)

@@ -63,7 +63,22 @@ class Equations:
 def robust_equations(
     inputs: Complexes, references: Complexes, outputs: Complexes, redundancy: float
 ) -> Equations | None:
-    """None if the data do not settle the unknowns. `redundancy` coefficients are worth one independent."""
+    """Builds the normal equations of a robust regression of each output on the magnetic field.
+
+    The model is E = Z H (Farag 2005, eq. 3.2), and likewise Hz = T H. For window j, with inputs X_j,
+    references R_j (the inputs themselves, or a remote station's) and output y_j, the responses z solve
+
+        (sum of w_j R_j^H X_j) z = sum of w_j R_j^H y_j
+
+    z is in ohms for E in V/m and H in A/m. With e_j the window's residual power over the median, and l_j its
+    magnetic power over the median, the weights are iterated:
+
+        four rounds of Huber's weights   w = min(1, 2 / l) min(1, 1 / sqrt(e))
+        three rounds that reject         w = min(1, 10 / l) / (1 + (e / 5)^4)
+
+    No published source was used for the weights. `redundancy` Fourier coefficients count as one independent
+    value. Returns None if the data do not determine the unknowns.
+    """
     windows, bins, _ = inputs.shape
     if windows < MIN_WINDOWS or windows * bins < MIN_INDEPENDENT * redundancy:
         return None
@@ -110,7 +125,7 @@ def robust_equations(
 
 
 def thinned(stretches: Sequence[Equations]) -> tuple[Equations, ...]:
-    """Once there are too many, joins the two shortest neighbours."""
+    """Limits the number of stretches, by merging the two shortest neighbours."""
     if len(stretches) <= MAX_STRETCHES:
         return tuple(stretches)
     at = min(range(len(stretches) - 1), key=lambda at: sum(s.window_count for s in stretches[at : at + 2]))
@@ -118,7 +133,7 @@ def thinned(stretches: Sequence[Equations]) -> tuple[Equations, ...]:
 
 
 def consensus(stretches: Sequence[Equations]) -> Equations:
-    """The sum, without stretches that disagree with most, as while a sensor was off."""
+    """Sums the stretches, with almost no weight on outliers such as a time when a sensor was off."""
     if len(stretches) > 2:
         responses, errors = map(np.array, zip(*(stretch.solve() for stretch in stretches), strict=True))
         middle = np.median(responses.real, axis=0) + 1j * np.median(responses.imag, axis=0)

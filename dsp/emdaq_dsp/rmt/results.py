@@ -10,7 +10,7 @@ Matrix = tuple[tuple[ComplexPair, ComplexPair], tuple[ComplexPair, ComplexPair]]
 
 
 class Transmitter(Message):
-    """One radio station. What the channels cannot give is null."""
+    """The measurements of one radio station. A value that the channels cannot give is null."""
 
     frequency_hz: float
     name: str | None = None
@@ -40,12 +40,16 @@ class Transmitter(Message):
 
 
 class RejectedLine(Message):
+    """A spectral line that was not accepted as a radio station, with the reason."""
+
     frequency_hz: float
     snr_db: float
     reason: str
 
 
 class Invariant(Message):
+    """An apparent resistivity and a phase, with their standard errors."""
+
     rho_ohm_m: Number
     rho_error_ohm_m: Number
     phase_deg: Number
@@ -86,6 +90,8 @@ class TensorBand(Message):
 
 
 class Estimate(Message):
+    """The stations, tensor bands and flags that a sounding and its previews have in common."""
+
     transmitters: list[Transmitter] = Field(default_factory=list)
     rejected: list[RejectedLine] = Field(default_factory=list)
     tensor: list[TensorBand] = Field(default_factory=list)
@@ -96,6 +102,8 @@ class Estimate(Message):
 
 
 class RmtSounding(Estimate, Result):
+    """The finished RMT or VLF sounding at one site."""
+
     type: Literal["rmt.sounding"] = "rmt.sounding"
     site: str | None = absent_when_none()
     duration_s: Number
@@ -105,7 +113,7 @@ class RmtSounding(Estimate, Result):
 
 
 class Spectrum(Message):
-    """The highest density in each of at most a thousand bins; horizontal fields."""
+    """The spectra of the horizontal fields, as the highest density in each of at most 1000 bins."""
 
     frequency_hz: list[float]
     h_a_per_m_per_root_hz: list[Number]

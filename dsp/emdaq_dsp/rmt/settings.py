@@ -29,6 +29,8 @@ class Calibration(Settings):
 
 
 class FieldChannel(Channel):
+    """The settings that electric and magnetic channels have in common."""
+
     azimuth_deg: Degrees | None = None
     """By default 0 for x and 90 for y."""
     delay_s: SignedSeconds = 0.0
@@ -37,6 +39,8 @@ class FieldChannel(Channel):
 
 
 class ElectricChannel(FieldChannel):
+    """A channel that measures an electric field, usually with a grounded dipole."""
+
     unit: Literal["V", "mV", "V/m", "mV/km"] = "V"
     dipole_m: Metres | None = None
 
@@ -48,6 +52,8 @@ class ElectricChannel(FieldChannel):
 
 
 class MagneticChannel(FieldChannel):
+    """A channel that measures a magnetic field, usually with a coil."""
+
     unit: Literal["V", "mV", "A/m", "nT"] = "V"
 
     @model_validator(mode="after")
@@ -58,6 +64,8 @@ class MagneticChannel(FieldChannel):
 
 
 class Channels(Settings):
+    """The receiver's channels, by field component."""
+
     ex: ElectricChannel | None = None
     ey: ElectricChannel | None = None
     hx: MagneticChannel | None = None
@@ -101,6 +109,8 @@ class Channels(Settings):
 
 
 class CatalogueEntry(Settings):
+    """A known radio station, used to name the lines that are received."""
+
     name: Text
     frequency_hz: Hertz
     latitude_deg: float | None = Field(None, ge=-90, le=90)
@@ -108,6 +118,8 @@ class CatalogueEntry(Settings):
 
 
 class RmtSettings(Settings):
+    """The settings of the RMT method."""
+
     method: Literal["rmt"] = "rmt"
     source: Literal["radio", "broadband"] = "radio"
     band_hz: tuple[Hertz, Hertz] | None = None

@@ -22,6 +22,8 @@ EX, EY, HX, HY, HZ = np.eye(5)
 
 @dataclass(frozen=True, eq=False)
 class Station:
+    """One radio station's measurements, with its polarisation and responses for the tensor fit."""
+
     transmitter: Transmitter
     objection: str | None
     """Why it is no distant station."""

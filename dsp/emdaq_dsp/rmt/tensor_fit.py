@@ -88,7 +88,12 @@ def _kernel(first: Floats, second: Floats) -> Floats:
 def fit_tensor(
     stations: Sequence[Station], *, with_tipper: bool, rotation_deg: float
 ) -> tuple[list[TensorBand], list[Station]]:
-    """The bands that the stations' bearings allow, and the stations that do not belong with the others."""
+    """Fits the impedance tensor and the tipper to the stations, by Gaussian-process regression.
+
+    Each station gives E = Z(f) H for its own polarisation (Farag 2005, eq. 3.2), with Z in ohms. The elements
+    of Z / sqrt(f) have a prior covariance proportional to 1 / (1 + (ln(f1 / f2) / 3)^2); no published source
+    was used for it. Returns the bands that the bearings allow, and the stations that are gross outliers.
+    """
     if not _span_two_directions(stations):
         return [], []
     logs = np.log([station.transmitter.frequency_hz for station in stations])

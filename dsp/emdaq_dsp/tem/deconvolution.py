@@ -1,8 +1,14 @@
-"""The step-off response as a sum of exponentials (Hanstein 1992), fitted to the gates of all segments.
+"""Recovers the step-off response from the gates of all segments, as a sum of exponentials.
 
-Waveform, filters and gate each multiply an exponential by a known factor, so the fit is linear. Amplitudes
-may take either sign. Each is damped by the size of the decay near its time constant, and the damping is
-treated as a prior, so that errors also cover what the gates leave undetermined.
+    step(t) = sum of a_k exp(-t / tau_k)      in V/(A m2), with t and tau_k in seconds
+    gate_i = sum of G_ik a_k                  (see `gate_factors`)
+
+This is Hanstein's (1992) method, as given by Farag (2005, eqs. 4.7 to 4.9). The fit minimises
+
+    sum of ((measured_i - gate_i) / sigma_i)^2 + sum of (a_k / p_k)^2
+
+Amplitudes may have either sign. p_k is proportional to the size of the decay near tau_k. This damping is
+treated as a prior, so the errors also cover what the gates leave undetermined. The prior is not from Farag.
 """
 
 from collections.abc import Iterable, Sequence
@@ -45,9 +51,15 @@ Mask = NDArray[np.bool_]
 
 
 def gate_factors(gated: GatedSegment, taus_s: Floats) -> Floats:
-    """What each gate (row) reads of a step-off response exp(-t / tau) (column), for one turn.
+    """The matrix G: the reading of each gate (row) for a step-off response exp(-t / tau) (column).
 
-    Valid for gates that open after the ramp.
+    For a linear ramp of length T and an untapered gate of width W that opens at t, all in seconds:
+
+        G = exp(-t / tau) * tau (1 - exp(-W / tau)) / W * tau (1 - exp(-T / tau)) / T
+
+    The last factor is that of Farag (2005, eq. 4.9), where its sign is misprinted. A waveform, earlier
+    pulses, a taper and low-pass filters change G in the same way. G is for one turn, and for gates that open
+    after the ramp.
     """
     stages_s = _distinct(1 / (2 * np.pi * np.array(gated.segment.lowpass_hz)), taus_s)
     factors = _unfiltered(gated, taus_s) / np.prod(1 - stages_s[:, None] / taus_s, axis=0)
@@ -120,6 +132,8 @@ class _Solution:
 
 
 class _Choice(NamedTuple):
+    """The hyperparameters of the fit, which are chosen by maximum marginal likelihood."""
+
     scale: float = SCALES[0]
     """An amplitude's expected size, over that of the decay at twice its time constant."""
     scatter: float = SCATTERS[0]
@@ -131,7 +145,10 @@ class _Choice(NamedTuple):
 
 
 class StepFit:
-    """One step response for one turn. `use` picks, from the gates of all segments, at least MIN_GATES."""
+    """Fits one step-off response, for one turn, to the gates of all segments.
+
+    `use` selects the gates to fit, and must select at least MIN_GATES.
+    """
 
     def __init__(self, segments: Sequence[GatedSegment], measured: Floats, error: Floats, use: Mask) -> None:
         counts = [len(gated.time_s) for gated in segments]

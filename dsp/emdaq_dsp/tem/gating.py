@@ -1,4 +1,4 @@
-"""Reduces each transient to its gates, and to a row of short cells in which interference is traced."""
+"""Reduces each transient to its gates, and to short cells in which interference is fitted."""
 
 import math
 from collections.abc import Callable
@@ -138,7 +138,15 @@ def _peak_fraction(peaks: Floats, transients: list[Floats], full_scale: float) -
 
 
 class Gating:
-    """A ramp rarely ends on a sample, so each gate is taken at four shifts and interpolated between them."""
+    """Computes the gate values of a segment's transients from raw samples.
+
+        gate = integral of w(t) v(t) dt / integral of w(t) dt,  from the gate's opening to its closing
+
+    v(t) is the piecewise cubic through the samples, so the gate has their unit. t is in seconds from the end
+    of the ramp. w is 1, except that it rises and falls as sin^2 over `taper` / 2 of the width at each end. A
+    ramp rarely ends on a sample, so each gate is computed at four shifts and interpolated between them. No
+    published source was used.
+    """
 
     def __init__(self, plan: SegmentPlan, rate_hz: float) -> None:
         self._rate_hz = rate_hz

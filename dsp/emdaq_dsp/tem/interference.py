@@ -1,8 +1,8 @@
-"""Traces drift, mains and other steady lines through a batch of transients, and finds the sferics.
+"""Fits drift, mains and other steady lines in a batch of transients, and detects sferics.
 
-The cells are modelled as current x decay + drift + lines. The decay is fitted with them, so that none of it
-is taken for interference. A line is a sinusoid times a polynomial, which follows its wandering amplitude and
-phase; each term is fitted only if it stands out of the noise.
+The cells are modelled as current x decay + drift + lines. The decay is fitted too, so that no part of it is
+mistaken for interference. A line is a sinusoid times a polynomial, which follows slow changes of its
+amplitude and phase. A term is fitted only if it is significantly above the noise.
 """
 
 from dataclasses import dataclass
@@ -39,6 +39,8 @@ Flags = NDArray[np.bool_]
 
 
 class Term(NamedTuple):
+    """One term of the interference model: a line times a Legendre polynomial of this degree."""
+
     line: int
     """A harmonic of the mains, or from -1 down another line."""
     degree: int
@@ -67,6 +69,8 @@ def robust_misfit(values: Floats, currents_a: Floats, usable: Flags) -> tuple[Fl
 
 @dataclass(frozen=True, eq=False)
 class Traced:
+    """The interference that was fitted in one batch, and the gates that sferics affect."""
+
     in_gates: Floats
     """The interference, to be subtracted."""
     basis: Floats
@@ -77,7 +81,7 @@ class Traced:
 
 
 class Tracer:
-    """Each batch starts from the terms that the last one needed."""
+    """Fits the interference in successive batches. Each fit starts from the terms of the previous one."""
 
     def __init__(self, mains_hz: float, decay_shapes: Floats) -> None:
         self._decay_shapes = decay_shapes

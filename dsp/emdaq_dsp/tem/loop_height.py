@@ -10,6 +10,8 @@ MAX_HEIGHTS = 100_000  # over an hour at 20 Hz
 
 
 class LoopHeight:
+    """Averages altimeter readings over a sounding, to give the height of an airborne loop."""
+
     def __init__(self) -> None:
         self._heights: deque[tuple[int, float]] = deque(maxlen=MAX_HEIGHTS)
         self._signals: list[range] = []

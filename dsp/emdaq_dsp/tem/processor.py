@@ -51,6 +51,8 @@ def _require_bounded_memory(plans: Collection[SegmentPlan], rate_hz: float) -> N
 
 
 class TemProcessor:
+    """The TEM processor: stacks each segment as the events direct, and gives soundings."""
+
     def __init__(self, settings: TemSettings, stream: StreamFormat) -> None:
         require_channels(named_channels(settings), stream)
         self._settings = settings

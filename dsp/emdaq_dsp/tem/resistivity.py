@@ -19,7 +19,13 @@ _RAMP_NODES, _GATE_NODES, _WIRE_NODES = leggauss(8), leggauss(2), leggauss(16)
 
 
 def late_time(geometry: Geometry, time_s: Floats, voltage: Floats) -> Floats:
-    """It takes the voltage's sign. At late times it holds for any offset and height."""
+    """Late-time apparent resistivity in ohm m, with the sign of the voltage.
+
+        rho = mu0 / pi * (mu0 A / (20 |v|))^(2/3) * t^(-5/3)
+
+    A is the loop's area in m2, v is in V/(A m2) and t in seconds. At late times it holds for any offset and
+    height. Source: Steuer (2008, eq. 2.25), which lacks one factor mu0 that eqs. 2.23 and 2.24 imply.
+    """
     valid = (time_s > 0) & (voltage != 0)
     size, time_s = np.where(valid, np.abs(voltage), np.nan), np.where(valid, time_s, np.nan)
     rho = MU0 / np.pi * (MU0 * geometry.loop_area_m2 / (20 * size)) ** (2 / 3) * time_s ** (-5 / 3)
@@ -35,9 +41,16 @@ def receiver_outside(geometry: Geometry) -> bool:
 
 
 def all_time(geometry: Geometry, gated: GatedSegment, voltage: Floats) -> Floats:
-    """The most resistive half-space that gives the voltage's size with a linear ramp and this gate.
+    """All-time apparent resistivity in ohm m: the most resistive half-space that gives this voltage.
 
-    NaN where none does. Filters and earlier pulses are left out.
+    At the centre of a circular loop of radius a (metres) on a half-space, the step-off response is
+
+        v(t) = 3 rho / a^3 * P(5/2, mu0 a^2 / (4 rho t))      in V/(A m2)
+
+    P is the regularised incomplete gamma function. This equals Farag (2005, eq. 4.1) times -mu0 / I, and does
+    not lose digits at late times. Other layouts are weighted sums of such circles. v is averaged over the
+    linear ramp and the gate, and solved for rho so that it equals the size of `voltage`. The result is NaN
+    where no half-space fits. Filters and earlier pulses are ignored.
     """
     valid = (gated.open_s > 0) & (np.abs(voltage) > 0)
     log_time, weights = _averaging(gated.open_s[valid], gated.close_s[valid], gated.segment.ramp_off_s or 0.0)
@@ -100,7 +113,13 @@ def _circles(geometry: Geometry) -> tuple[Floats, Floats]:
 
 
 def depth_of_investigation(geometry: Geometry, time_s: float, rho_ohm_m: float, error: float) -> float:
-    """From the last gate above the noise (Spies 1989), but no deeper than the field had diffused by then."""
+    """The depth of investigation in metres, from the last gate above the noise.
+
+        min(0.55 (A rho / error)^(1/5), sqrt(2 t rho / mu0))
+
+    A is the loop's area in m2 and `error` is in V/(A m2). The second term is the diffusion depth. Source:
+    Farag (2005, eqs. 4.4 and 4.5).
+    """
     diffusion_m = float(np.sqrt(2 * time_s * rho_ohm_m / MU0))
     if not error > 0:
         return diffusion_m

@@ -35,7 +35,7 @@ class Overlap(Message):
 
 
 class TemSounding(Component, Result):
-    """The z component is at the top level."""
+    """A finished TEM sounding. The fields of the z component are at the top level."""
 
     type: Literal["tem.sounding"] = "tem.sounding"
     time_s: list[float]  # type: ignore[assignment]  # the name is the public contract's; see `middle_s`

@@ -25,6 +25,8 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class SegmentStack:
+    """Finds the pulses of one segment, and gates and stacks each of its components."""
+
     def __init__(
         self, settings: TemSettings, stream: StreamFormat, plan: SegmentPlan, gating: Gating, purpose: Purpose
     ) -> None:

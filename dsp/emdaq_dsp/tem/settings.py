@@ -43,6 +43,8 @@ Offset = tuple[SignedMetres, SignedMetres]
 
 
 class Channels(Settings):
+    """The receiver coils' channels, and the current or trigger channel that gives the timing."""
+
     z: Channel
     """Volts at the coil; a decay after a positive pulse is positive."""
     x: Channel | None = None
@@ -64,7 +66,10 @@ class Channels(Settings):
 
 
 class Gates(Settings):
-    """Give `edges_s`; or `open_s` and `close_s`; or `first_s`, `last_s` and `count` for logarithmic ones."""
+    """The time gates of a segment.
+
+    Give `edges_s`; or `open_s` and `close_s`; or `first_s`, `last_s` and `count` for logarithmic ones.
+    """
 
     edges_s: tuple[SignedSeconds, ...] | None = Field(None, min_length=2, max_length=MAX_GATES + 1)
     open_s: tuple[SignedSeconds, ...] | None = Field(None, min_length=1, max_length=MAX_GATES)
@@ -99,7 +104,7 @@ class Gates(Settings):
 
 
 class Pulse(Settings):
-    """What is sent. A segment's own values replace the transmitter's."""
+    """The transmitted pulse. A segment's own values override the transmitter's."""
 
     current_a: Amperes | None = None
     turns: int | None = Field(None, ge=1, le=1_000_000)
@@ -127,6 +132,8 @@ class Pulse(Settings):
 
 
 class Transmitter(Pulse):
+    """The transmitter loop, and the default pulse for all segments."""
+
     loop_side_m: Metres | None = None
     loop_corners_m: tuple[Offset, ...] | None = Field(None, min_length=3, max_length=MAX_ENTRIES)
     """In place of `loop_side_m`: [x, y] from the middle of the loop."""
@@ -152,6 +159,8 @@ class Transmitter(Pulse):
 
 
 class Receiver(Settings):
+    """The receiver coil's area, position and filters."""
+
     area_m2: SquareMetres
     """Times turns."""
     lowpass_hz: Stages = ()
@@ -162,6 +171,8 @@ class Receiver(Settings):
 
 
 class SegmentSettings(Pulse):
+    """One segment of a sounding, such as a moment: its pulse, gates, gain and number of stacks."""
+
     name: str = Field(min_length=1, max_length=64)
     gates: Gates | None = None
     lowpass_hz: Stages | None = None
@@ -233,6 +244,8 @@ class SegmentPlan:
 
 
 class TemSettings(Settings):
+    """The settings of the TEM method."""
+
     method: Literal["tem"] = "tem"
     mains_hz: float = Field(50.0, ge=10, le=500)
     channels: Channels

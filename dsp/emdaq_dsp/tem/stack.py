@@ -1,4 +1,4 @@
-"""Robust bipolar stacking of one component, a batch of transients at a time, with honest standard errors."""
+"""Robust bipolar stacking of one component, with standard errors."""
 
 import copy
 
@@ -17,7 +17,18 @@ BY_CHANCE = 1e-3
 
 
 class Stack:
-    """Holds only sums, so its size does not grow."""
+    """Accumulates the mean decay of one component, a batch of transients at a time.
+
+    For each gate, with values v_k (volts, interference subtracted) and signed pulse currents I_k (amperes):
+
+        batch mean   m_b = sum of I_k v_k / sum of I_k^2     in V/A
+        stack        m = sum of w_b m_b / sum of w_b
+
+    The alternating sign of I_k cancels offsets. Outliers beyond 4.5 (1 + 6 / n) robust standard deviations
+    are rejected, for n transients. w_b is the inverse of the variance that the cells' noise and the
+    interference fit predict. The error comes from the scatter within batches, or between batches where that
+    is significantly larger. Only sums are stored, so memory does not grow. No published source was used.
+    """
 
     def __init__(self, gate_count: int, tracer: Tracer) -> None:
         self._tracer = tracer

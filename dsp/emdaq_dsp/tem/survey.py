@@ -1,7 +1,4 @@
-"""What was measured, and how: all that the stages after stacking need, whether from our stack or a file.
-
-Time zero is the end of the turn-off ramp. x and y are from the middle of the loop.
-"""
+"""Stacked decays and their measurement setup, from emdaq's own stacking or from a vendor's file."""
 
 from dataclasses import dataclass, field
 
@@ -29,6 +26,8 @@ class Decay:
 
 @dataclass(frozen=True, eq=False)
 class GatedSegment:
+    """The stacked gates of one segment, for every component."""
+
     segment: Segment
     time_s: Floats
     open_s: Floats

@@ -22,6 +22,8 @@ _LEVEL_SAMPLES = 8
 
 @dataclass(frozen=True, eq=False)
 class Pulses:
+    """The end times and signed currents of a series of transmitter pulses."""
+
     ends: Floats
     """Where each turn-off ramp ends, in samples; fractional."""
     currents_a: Floats

@@ -47,7 +47,10 @@ ORIGIN_DEG, M_PER_DEG = (53.78, 8.65), 111_200.0
 
 
 class Flight:
-    """It begins when a run's transmitters first come on. Until then the bird waits at a high pass."""
+    """The HEM scene: a flight over a buried valley.
+
+    It begins when a run's transmitters first come on. Until then the bird waits at a high pass.
+    """
 
     def __init__(self, world: World, *, raw: bool = False, lines_per_pass: int = 2) -> None:
         """A `raw` bird sends its receiver and reference waveforms, and any other their ratio in ppm."""

@@ -40,7 +40,10 @@ def trees_m(east_m: Floats) -> Floats:
 
 
 class Valley:
-    """All of the integral but its height is tabulated, for heights from about 20 m up."""
+    """Computes the HEM response of the buried valley.
+
+    All of the integral but its height is tabulated, for heights from about 20 m up.
+    """
 
     def __init__(self, pairs: Sequence[Pair]) -> None:
         self._per_m = per_m = np.exp(np.arange(np.log(2e-5), 0, LOG_STEP))
@@ -61,7 +64,10 @@ class Valley:
 
 @dataclass(frozen=True)
 class FlightPlan:
-    """A high pass, then lines east and west, and so on for ever. Times count from the flight's start."""
+    """The path of the simulated bird.
+
+    A high pass, then lines east and west, and so on for ever. Times count from the flight's start.
+    """
 
     lines_per_pass: int = 2
 

@@ -14,6 +14,8 @@ NOISE_V = 1e-3
 
 
 class MainsCoil:
+    """The lock-in scene: one coil that picks up the mains and its harmonics."""
+
     channel_count = 1
 
     def __init__(self, world: World) -> None:

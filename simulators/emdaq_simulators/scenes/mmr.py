@@ -42,6 +42,8 @@ CHANNELS = ("bx", "by", "bz", "lower_x", "lower_y", "lower_z", "reference_x", "r
 
 
 class CrossHole:
+    """The MMR scene: two boreholes, with their electrodes, switch boxes, generator and fluxgates."""
+
     channel_count = len(CHANNELS) + 2
 
     def __init__(self, world: World) -> None:

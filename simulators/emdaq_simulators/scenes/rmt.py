@@ -73,7 +73,10 @@ def _anomaly(east_m: float) -> float:
 
 
 class Profile:
-    """Ex, Ey, Hx, Hy and Hz. To be cheap, the stations repeat after a second; noise and fading do not."""
+    """The RMT scene: a profile across a buried conductor, with channels Ex, Ey, Hx, Hy and Hz.
+
+    To save processor time, the stations' signals repeat after a second. Noise and fading do not repeat.
+    """
 
     channel_count = 5
 

@@ -31,6 +31,8 @@ def ramp_off_s(current_a: float, turns: int) -> float:
 
 
 class Profile:
+    """The TEM scene: a central-loop system that moves along a profile over four layers."""
+
     channel_count = 2
 
     def __init__(

@@ -1,4 +1,4 @@
-"""A flight: the bird transmits throughout, is calibrated at high passes, and the crew hears of faults."""
+"""The HEM procedure: transmits throughout the flight, calibrates at high passes, and shows warnings."""
 
 import functools
 import math
@@ -28,11 +28,15 @@ STALE_S = 5.0
 
 
 class FlightSettings(ListenSettings):
+    """The `[procedure]` settings of a HEM flight."""
+
     current_a: Amperes | None = None
     """Peak, in the strongest transmitter coil."""
 
 
 class HemFlight:
+    """The procedure that runs a HEM flight."""
+
     def __init__(self, plan: SystemPlan) -> None:
         self._method: HemSettings = plan.settings
         self.settings = plan.procedure_settings(FlightSettings)

@@ -57,6 +57,8 @@ class ElectrodeString(Settings):
 
 
 class PlanSettings(Settings):
+    """The electrodes, layout and sensor depths from which an MMR plan is built."""
+
     strings: Entries[list[ElectrodeString]] = Field(min_length=1)
     plan: RelativePath | None = None
     """A CSV with the columns a, b and sensor_depth_m, in place of a layout."""
@@ -93,6 +95,8 @@ class PlanSettings(Settings):
 
 @dataclass(frozen=True)
 class PlannedReading:
+    """One entry of the plan: the numbers of electrodes A and B, and the positions."""
+
     a: int
     b: int
     setup: Setup

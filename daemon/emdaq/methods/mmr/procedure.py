@@ -21,6 +21,8 @@ from emdaq_dsp.mmr.settings import SHUNT_CHANNELS, MmrSettings
 
 
 class SurveySettings(PlanSettings):
+    """The `[procedure]` settings of an MMR survey."""
+
     current_a: Amperes
     """Peak."""
     waveform: Literal["sine", "square"] = "sine"
@@ -44,6 +46,8 @@ class SurveySettings(PlanSettings):
 
 
 class MmrSurvey:
+    """The procedure that runs a cross-hole MMR survey."""
+
     def __init__(self, system: SystemPlan) -> None:
         self._system = system
         self._open_circuit = False

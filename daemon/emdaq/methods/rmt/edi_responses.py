@@ -12,6 +12,8 @@ _ELEMENTS = ("XX", "XY", "YX", "YY")
 
 
 class Responses(NamedTuple):
+    """The impedances and tippers of one section of an EDI file, with their errors and rotations."""
+
     frequency_hz: Floats
     values: Complexes
     """Shape (frequencies, 3, 2): the rows of Z in (mV/km)/nT, then the tipper. NaN where there is none."""

@@ -25,6 +25,8 @@ _COUNT = re.compile(r"//\s*(\d+)")
 
 @dataclass
 class EdiBlock:
+    """One block of an EDI file, with access to its options and numbers."""
+
     name: str
     place: str
     lines: list[str] = field(default_factory=list)

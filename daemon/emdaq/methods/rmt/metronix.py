@@ -27,6 +27,8 @@ _COPY_AGAIN = "copy it from the logger again"
 
 
 class Sensor(BaseModel):
+    """A Metronix sensor's type, serial number and calibration table."""
+
     model_config = ConfigDict(allow_inf_nan=False)
 
     sensor: str = ""
@@ -59,6 +61,8 @@ class _Sidecar(BaseModel):
 
 @dataclass(frozen=True)
 class ChannelFile:
+    """The header values of one Metronix channel file, and access to its samples."""
+
     path: Path
     component: str
     rate_hz: float

@@ -43,7 +43,10 @@ def _run_files(path: Path) -> list[Path]:
 
 
 class MetronixRun:
-    """The time that all channels share. Columns are in the order ex, ey, hx, hy, hz of those present."""
+    """Reads the channel files of one run as a stream, over the time that they all cover.
+
+    Columns are in the order ex, ey, hx, hy, hz, for the channels that are present.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -24,6 +24,8 @@ MAX_RETRIES = 2
 
 
 class SoundingSettings(SiteSettings):
+    """The `[procedure]` settings of an RMT or VLF survey."""
+
     duration_s: Seconds = 5.0
     """Of samples at each site; with a target, the most."""
     target_error_percent: Percent | None = None
@@ -43,6 +45,8 @@ class SoundingSettings(SiteSettings):
 
 
 class RmtSurvey:
+    """The procedure that takes an RMT or VLF sounding at each site."""
+
     def __init__(self, system: SystemPlan) -> None:
         method: RmtSettings = system.settings
         system.refuse_source()

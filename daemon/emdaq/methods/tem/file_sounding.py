@@ -17,6 +17,8 @@ SMALLEST, LARGEST = 1e-30, 1e12
 
 @dataclass(frozen=True, eq=False)
 class FileSegment:
+    """The gates and settings of one segment, as a vendor's file gives them."""
+
     name: str
     time_s: Floats
     open_s: Floats
@@ -43,6 +45,8 @@ class FileSegment:
 
 @dataclass(frozen=True, eq=False)
 class FileSounding:
+    """One sounding as a vendor's file gives it, before the user's settings are applied."""
+
     place: str
     """The file and line, for messages."""
     geometry: Geometry

@@ -1,4 +1,4 @@
-"""A TEM sounding: for each segment, choose the gain, listen to the noise, then send and stack."""
+"""The TEM procedure: for each segment, chooses the gain, measures the noise, then transmits and stacks."""
 
 import asyncio
 import contextlib
@@ -39,6 +39,8 @@ def probe_stacks(plan: SegmentPlan) -> int:
 
 
 class SoundingSettings(SiteSettings):
+    """The `[procedure]` settings of a TEM survey."""
+
     cycles: int = Field(1, ge=1, le=100_000)
     """How often a sounding goes through its segments; more than 1 alternates them."""
     noise_every: Count = 1
@@ -46,6 +48,8 @@ class SoundingSettings(SiteSettings):
 
 
 class TemSurvey:
+    """The procedure that takes a TEM sounding at each site."""
+
     def __init__(self, system: SystemPlan) -> None:
         self._method: TemSettings = system.settings
         self.settings = system.procedure_settings(SoundingSettings)

@@ -23,6 +23,8 @@ def _cells(text: str) -> list[str]:
 
 @dataclass
 class Keys:
+    """The /KEY: value entries of one part of a USF file, with typed access."""
+
     place: str
     entries: Entries
 
@@ -69,7 +71,7 @@ class Keys:
 
 @dataclass
 class Sweep(Keys):
-    """Its keys include those of its sounding and of the file."""
+    """One sweep of a USF file: its table, and its keys with those of its sounding and of the file."""
 
     heading: list[str] = field(default_factory=list)
     rows: list[list[float]] = field(default_factory=list)
@@ -96,6 +98,8 @@ class Sweep(Keys):
 
 @dataclass
 class Sounding(Keys):
+    """One sounding of a USF file, with its sweeps."""
+
     sweeps: list[Sweep] = field(default_factory=list)
 
 

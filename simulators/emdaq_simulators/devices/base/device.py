@@ -16,7 +16,10 @@ Conversation = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[
 
 @dataclass
 class Faults:
-    """Set these at any time. The counted ones wear off."""
+    """The faults that a test can inject into a device, at any time.
+
+    `reject_next` and `delay_next_s` reset themselves once they have taken effect.
+    """
 
     reject_next: int = 0
     """Refuse this many setting commands, in the way that the instrument refuses."""
@@ -37,6 +40,8 @@ class Faults:
 
 
 class SimulatedDevice(ABC):
+    """The base class of simulated instruments, which serve a real socket or pseudo-terminal."""
+
     def __init__(self) -> None:
         self.faults = Faults()
         self._cleanup = contextlib.ExitStack()

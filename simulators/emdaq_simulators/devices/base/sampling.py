@@ -30,7 +30,10 @@ def pack(counts: NDArray[np.int32], width: int) -> NDArray[Any]:
 
 
 class SimulatedDigitiser(SimulatedDevice):
-    """Sends each sample once the world has passed its time, and holds the world back for a slow client."""
+    """The base class of simulated digitisers.
+
+    Sends each sample once the world has passed its time, and holds the world back for a slow client.
+    """
 
     patience_s = 10.0
     """After a client has taken nothing for this long by the wall clock, the world goes on without it."""

@@ -30,6 +30,8 @@ Parser = Callable[[str], Any]
 
 
 class ScpiError(Exception):
+    """An error that a command handler raises, to put its code in the SCPI error queue."""
+
     def __init__(self, code: int) -> None:
         super().__init__(ERROR_TEXTS[code])
         self.code = code
@@ -71,7 +73,7 @@ def boolean(text: str) -> bool:
 
 
 class ScpiDevice(SimulatedDevice):
-    """One instrument state, shared by all connections and kept between them."""
+    """The base class of simulated SCPI instruments. All connections share one lasting state."""
 
     PLUS = "+"
     """What stands before a positive whole number."""

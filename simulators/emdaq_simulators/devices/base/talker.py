@@ -11,6 +11,8 @@ MAX_UNREAD_BYTES = 4096
 
 
 class SimulatedTalker(SimulatedDevice):
+    """The base class of simulated sensors that send records on a serial line."""
+
     def __init__(self, world: World, driver: str, rate_hz: float) -> None:
         super().__init__()
         self.world = world

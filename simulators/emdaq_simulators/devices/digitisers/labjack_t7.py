@@ -40,7 +40,7 @@ class _Refusal(Exception):
 
 
 class SimulatedT7(SimulatedDigitiser):
-    """The signal's channel n is wired to AINn; further inputs are grounded."""
+    """A simulated LabJack T7. Channel n of the signal is wired to AINn; other inputs are grounded."""
 
     def __init__(self, world: World, signal: Signal, *, rate_hz: float) -> None:
         if signal.channel_count > INPUT_COUNT:

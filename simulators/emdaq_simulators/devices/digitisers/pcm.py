@@ -1,4 +1,4 @@
-"""A converter that pours raw PCM into a TCP connection for as long as that is open."""
+"""A converter that sends raw PCM on a TCP connection for as long as it is open."""
 
 import asyncio
 
@@ -8,7 +8,10 @@ from emdaq_simulators.world import Signal, World
 
 
 class SimulatedPcm(SimulatedDigitiser):
-    """The newest connection gets the stream. There are no commands, and lost samples leave no trace."""
+    """A simulated converter that sends raw PCM over TCP.
+
+    The newest connection gets the stream. There are no commands, and lost samples leave no trace.
+    """
 
     def __init__(
         self, world: World, signal: Signal, *, rate_hz: float, bits: int = 24, range_v: float = 10.0

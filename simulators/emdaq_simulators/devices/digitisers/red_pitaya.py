@@ -26,7 +26,10 @@ def _decimation(text: str) -> int:
 
 
 class SimulatedRedPitaya(ScpiDevice):
-    """It samples at instants, without averaging. What was not taken since ACQ:START reads as 0."""
+    """A simulated Red Pitaya.
+
+    It samples at instants, without averaging. What was not taken since ACQ:START reads as 0.
+    """
 
     PLUS = ""
     LINE_END = "\r\n"

@@ -29,7 +29,7 @@ class _Transmitters(SimulatedTransmitter):
 
 
 class SimulatedBird(SimulatedFramed):
-    """What its channels hold is the signal's affair, which reads `circuit` and `coil`."""
+    """A simulated HEM bird. Its signal reads `circuit` and `coil` to compute the channels."""
 
     def __init__(
         self,

@@ -28,7 +28,10 @@ def require_arguments(arguments: Message, *names: str) -> None:
 
 
 class FramedDevice(SimulatedDevice):
-    """Each role adds its name to `roles` and its commands to `commands`."""
+    """The base class of simulated devices that use the framed protocol.
+
+    Each role adds its name to `roles` and its commands to `commands`.
+    """
 
     def __init__(self) -> None:
         super().__init__()

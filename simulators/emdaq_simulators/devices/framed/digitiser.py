@@ -22,7 +22,9 @@ MAX_PAYLOAD_BYTES = 65535
 
 
 class SimulatedFramed(SimulatedDigitiser, FramedDevice):
-    """An ideal converter: it rounds and clips, and all noise is the signal's.
+    """A simulated digitiser that uses the framed protocol.
+
+    An ideal converter: it rounds and clips, and all noise is the signal's.
 
     A subclass that is more than a digitiser adds to `commands` and `roles`, and calls `send_event`.
     """

@@ -27,7 +27,10 @@ def ramp_s(ramp: Ramp, current_a: float, turns: int) -> float:
 
 
 class SimulatedTransmitter(FramedDevice):
-    """Set `temperature_c` or `shorted`, or break the circuit, and it trips when it is next spoken to."""
+    """A simulated TEM transmitter that uses the framed protocol.
+
+    To make it trip at its next command, set `temperature_c` or `shorted`, or break the circuit.
+    """
 
     shape: Literal["bipolar", "tuned"] = "bipolar"
 

@@ -7,6 +7,8 @@ from emdaq_simulators.world import World
 
 
 class SimulatedCounter(SimulatedTalker):
+    """A simulated Geometrics counter, which sends the magnetic field as text."""
+
     def __init__(self, world: World, field_nt_at: Callable[[float], float], rate_hz: float = 10.0) -> None:
         super().__init__(world, "geometrics", rate_hz)
         self._field_nt_at = field_nt_at

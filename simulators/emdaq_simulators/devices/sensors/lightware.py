@@ -11,6 +11,8 @@ RANGE_AND_LOST_M = {"sf11": (120.0, 130.0), "sf30": (100.0, 160.0)}
 
 
 class SimulatedLaser(SimulatedTalker):
+    """A simulated LightWare laser altimeter."""
+
     def __init__(
         self,
         world: World,

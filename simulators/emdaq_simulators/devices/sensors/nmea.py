@@ -13,6 +13,8 @@ Place = tuple[float, float, float]
 
 
 class SimulatedGnss(SimulatedTalker):
+    """A simulated GNSS receiver, which sends NMEA sentences."""
+
     def __init__(self, world: World, place_at: Callable[[float], Place], rate_hz: float = 5.0) -> None:
         super().__init__(world, "nmea", rate_hz)
         self.has_fix = True

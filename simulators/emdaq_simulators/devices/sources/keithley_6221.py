@@ -11,7 +11,10 @@ OVER_TEMPERATURE, COMPLIANCE = 4, 8
 
 
 class Simulated6221(ScpiDevice):
-    """When its duration ends the current stops, but the output still reads as on."""
+    """A simulated Keithley 6221 current source.
+
+    When its duration ends the current stops, but the output still reads as on.
+    """
 
     PLUS = ""
 

@@ -151,6 +151,8 @@ class _Generator(ScpiDevice):
 
 
 class Simulated33220A(_Generator):
+    """A simulated 33220A function generator, with its amplifier."""
+
     DRIVER = "keysight-33220a"
     IDENTITY = "Agilent Technologies,33220A,SIMULATED,2.02-2.02-22-2"
     ARBITRARY = "USER"
@@ -164,6 +166,8 @@ class Simulated33220A(_Generator):
 
 
 class Simulated33500B(_Generator):
+    """A simulated 33500B function generator, with its amplifier."""
+
     DRIVER = "keysight-33500b"
     IDENTITY = "Agilent Technologies,33511B,SIMULATED,5.00-1.19-2.00-58-00"
     ARBITRARY = "ARBitrary"

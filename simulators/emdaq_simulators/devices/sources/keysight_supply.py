@@ -18,6 +18,8 @@ def _channel(text: str) -> int:
 
 
 class SimulatedE36313A(ScpiDevice):
+    """A simulated E36313A power supply."""
+
     def __init__(self, load_ohm: float) -> None:
         super().__init__("Keysight Technologies,E36313A,SIMULATED,2.1.0-1.0.4-1.12")
         self.load_ohm = load_ohm

@@ -36,7 +36,10 @@ class _TimingGenerator(Simulated33500B):
 
 
 class SimulatedKeysightTem(SimulatedDevice):
-    """Both instruments share `faults`, until one is given its own."""
+    """A simulated TEM transmitter made of a generator, a supply and a bridge.
+
+    Both instruments share `faults`, until one is given its own.
+    """
 
     def __init__(
         self,

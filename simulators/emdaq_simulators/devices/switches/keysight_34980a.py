@@ -25,7 +25,10 @@ def _channel_list(text: str) -> list[int]:
 
 
 class Simulated34980A(ScpiDevice):
-    """Its relays move at once, and any may be closed together."""
+    """A simulated 34980A switch mainframe.
+
+    Its relays move at once, and any may be closed together.
+    """
 
     def __init__(self, circuit: Circuit, box: str) -> None:
         super().__init__("Agilent Technologies,34980A,SIMULATED,2.43-2.42-1.19")

@@ -11,7 +11,10 @@ RELAY_NAMES = "0123456789ABCDEFGHIJKLMNOPQRSTUV"
 
 
 class SimulatedNumato(SimulatedDevice):
-    """A command that it rejects, or does not know, gets the usual echo and prompt and does nothing."""
+    """A simulated Numato relay board.
+
+    A command that it rejects, or does not know, gets the usual echo and prompt and does nothing.
+    """
 
     def __init__(self, circuit: Circuit, box: str, relay_count: int = 32) -> None:
         super().__init__()
