@@ -18,7 +18,7 @@ class SilenceTimer:
         self._timeout_s = timeout_s
         self._silent_since: float | None = None
 
-    def heard(self) -> None:
+    def reset(self) -> None:
         self._silent_since = None
 
     def check(self) -> None:

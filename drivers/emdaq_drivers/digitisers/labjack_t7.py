@@ -157,7 +157,7 @@ class LabJackT7(Digitiser):
                 stream.silence.check()
                 return None
             stream.decoder.feed(stream.link.read_some(left_s))
-        stream.silence.heard()
+        stream.silence.reset()
         return Block(run[0], stream.volts_by_count[run[1]], stream.format)
 
     def now(self) -> int:

@@ -158,14 +158,14 @@ class _Stream:
         self._sender.close()
         self._thread.join(GRACE_S)
 
-    def _worth_a_read(self) -> bool:
+    def _has_enough_data(self) -> bool:
         frames = self._blocks[-1].end - self._blocks[0].start if self._blocks else 0
         return frames >= GATHER_S * self._config.rate_hz or self._waiting_bytes >= MAX_JOINED_BYTES
 
     def _wait_for_blocks(self) -> bool:
-        self._changed.wait_for(lambda: self._worth_a_read() or self._ending, READ_WAIT_S)
+        self._changed.wait_for(lambda: self._has_enough_data() or self._ending, READ_WAIT_S)
         if self._blocks:
-            self._silence.heard()
+            self._silence.reset()
             return True
         try:
             if isinstance(self._ending, EndOfStream) and self._clock is None:
@@ -174,8 +174,8 @@ class _Stream:
                 raise self._ending
             self._silence.check()
         except DeviceError as error:
-            last_words = self._sender.last_words if isinstance(self._sender, ProgramOutput) else ""
-            raise DeviceError(f"{error}{last_words}") from error
+            stderr_tail = self._sender.stderr_tail if isinstance(self._sender, ProgramOutput) else ""
+            raise DeviceError(f"{error}{stderr_tail}") from error
         return False
 
     def _drain(self) -> None:
@@ -197,6 +197,6 @@ class _Stream:
             self._clock.arrived(block.end)
             self._blocks.append(block)
             self._waiting_bytes += block.samples.nbytes
-            if self._worth_a_read():
+            if self._has_enough_data():
                 self._changed.notify_all()
             self._changed.wait_for(lambda: self._closed or self._waiting_bytes < MAX_WAITING_BYTES)

@@ -86,7 +86,9 @@ class PcmDecoder:
             if kind == b"data":
                 return at
             if at + size > limit:
-                raise DeviceError(f"{self._name} sends a WAV header without an end; have it send raw samples")
+                raise DeviceError(
+                    f"{self._name} sends a WAV header that does not end; have it send raw samples"
+                )
             if kind == b"fmt " and at + size <= len(data):
                 self._check_wav_format(data[at : at + size].ljust(26, b"\0"))
             at += size + size % 2

@@ -53,7 +53,7 @@ class RedPitayaConfig(Settings):
     timeout_s: TimeoutSeconds = 3.0
 
     @model_validator(mode="after")
-    def _refuse_the_impossible(self) -> Self:
+    def _check_ranges(self) -> Self:
         if self.decimation.bit_count() != 1:
             raise ValueError(f"decimation = {self.decimation} is not a power of two")
         if abs(self.trigger_level_v) >= self.range_v:
@@ -169,7 +169,7 @@ class RedPitaya(Digitiser):
                 doubtful_since = min(doubtful_since, latest_s)
                 if latest_s - doubtful_since > config.timeout_s:
                     raise DeviceError(f"{server.name} answers too slowly to time its bursts; use a cable")
-                log.warning("%s: a burst was left out because its time is in doubt", server.name)
+                log.warning("%s: a burst was dropped because its time is uncertain", server.name)
                 continue
             doubtful_since = math.inf
             deadline = latest_s + BURST_SAMPLES / rate_hz + config.timeout_s

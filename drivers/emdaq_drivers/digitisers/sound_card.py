@@ -114,7 +114,7 @@ class SoundCard(Digitiser):
                 f"{self._name} overflowed after sample {capture.position} and lost an unknown number; "
                 "close other programs or lower rate_hz"
             )
-        capture.silence.heard()
+        capture.silence.reset()
         block = Block(capture.position, samples, capture.format)
         capture.position = block.end
         return block

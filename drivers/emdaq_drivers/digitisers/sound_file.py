@@ -93,7 +93,7 @@ class SoundFileReader:
         if not self._blanked:
             frame, channel = np.argwhere(wrong)[0]
             log.warning(
-                "%s: sample %d of channel %d is %s; it and any others that are no number count as missing",
+                "%s: sample %d of channel %d is %s; it and any others that are not finite count as missing",
                 *(self._path, self._position + frame, channel, samples[frame, channel]),
             )
         self._blanked = True

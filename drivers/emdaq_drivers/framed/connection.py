@@ -46,7 +46,7 @@ class ConnectionConfig(Settings):
             else ("port", "serial_port" if self.serial_port else "serial_number")
         )
         if getattr(self, stray) != type(self).model_fields[stray].default:
-            raise ValueError(f"{stray} has no meaning beside {line}; remove it")
+            raise ValueError(f"{stray} cannot be used together with {line}; remove it")
         return self
 
     @property

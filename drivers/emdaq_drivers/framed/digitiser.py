@@ -125,7 +125,7 @@ class _Stream:
     def _receive(self) -> None:
         self._blocks.extend(item for item in self._connection.receive(READ_WAIT_S) if isinstance(item, Block))
         if self._blocks:
-            self._silence.heard()
+            self._silence.reset()
         else:
             self._silence.check()
 

@@ -125,7 +125,7 @@ class FramedTransmitter(FailSafeSource):
                 readings = {key: result[key] for key in READINGS if key in result}
                 if all(type(value) in (int, float) for value in readings.values()):
                     return SourceStatus(on, tuple(map(str, faults)), readings)
-        raise DeviceError(f"{self.name} gives the senseless status {str(result)[:120]}; update its firmware")
+        raise DeviceError(f"{self.name} gives the invalid status {str(result)[:120]}; update its firmware")
 
 
 def _agrees(taken: object, asked: object, tolerance: float) -> bool:

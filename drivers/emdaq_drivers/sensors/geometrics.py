@@ -2,7 +2,7 @@
 
 import re
 
-from emdaq_drivers.base.talker import Talker, TalkerConfig
+from emdaq_drivers.base.serial_sensor import SerialSensor, SerialSensorConfig
 from emdaq_drivers.roles import Identity, Measurement
 from emdaq_dsp.bounds import Baud
 
@@ -34,13 +34,13 @@ def _magnetic(field_nt: float, counts: list[bytes]) -> Measurement:
     return Measurement("magnetic", values)
 
 
-class GeometricsConfig(TalkerConfig):
+class GeometricsConfig(SerialSensorConfig):
     """The serial settings of a Geometrics counter."""
 
     baud: Baud = 9600
 
 
-class GeometricsCounter(Talker):
+class GeometricsCounter(SerialSensor):
     """The driver of a Geometrics caesium magnetometer's counter."""
 
     Config = GeometricsConfig

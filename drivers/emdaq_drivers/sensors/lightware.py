@@ -4,7 +4,7 @@ import re
 import time
 from typing import Literal
 
-from emdaq_drivers.base.talker import Decoder, Talker, TalkerConfig
+from emdaq_drivers.base.serial_sensor import Decoder, SerialSensor, SerialSensorConfig
 from emdaq_drivers.roles import Identity, Measurement
 from emdaq_drivers.transport.links import SerialLink
 from emdaq_dsp.bounds import Baud, TimeoutSeconds
@@ -48,7 +48,7 @@ class BinaryDecoder:
         return [_altitude(((high & 0x7F) * 128 + low) / 100) for high, low in _BINARY.findall(data)]
 
 
-class LightwareConfig(TalkerConfig):
+class LightwareConfig(SerialSensorConfig):
     """The settings of a LightWare altimeter."""
 
     model: Literal["sf11", "sf30"]
@@ -57,7 +57,7 @@ class LightwareConfig(TalkerConfig):
     """It needs about 4 s after power-up."""
 
 
-class LightwareAltimeter(Talker):
+class LightwareAltimeter(SerialSensor):
     """The driver of a LightWare laser altimeter."""
 
     Config = LightwareConfig
@@ -72,7 +72,7 @@ class LightwareAltimeter(Talker):
         return TextDecoder() if self.config.model == "sf11" else BinaryDecoder()
 
     def _prompt(self, link: SerialLink) -> None:
-        answered = self._heard_at >= self._asked_at
+        answered = self._last_received_at >= self._asked_at
         if self.config.model == "sf11" and (answered or time.monotonic() > self._asked_at + ASK_AGAIN_S):
             time.sleep(max(self._asked_at + ASK_EVERY_S - time.monotonic(), 0))
             self._asked_at = time.monotonic()

@@ -9,7 +9,7 @@ from datetime import UTC, date, datetime, time, timedelta
 
 from pynmeagps import NMEAMessage, NMEAMessageError, NMEATypeError
 
-from emdaq_drivers.base.talker import Talker, TalkerConfig
+from emdaq_drivers.base.serial_sensor import SerialSensor, SerialSensorConfig
 from emdaq_drivers.roles import Identity, Measurement
 from emdaq_dsp.bounds import Baud
 
@@ -68,7 +68,7 @@ class NmeaDecoder:
         if kind == "ZDA" and field("year"):
             day = date(sentence.year, sentence.month, sentence.day)
         if isinstance(clock, time) and isinstance(day, date) and field("status") != "V":
-            self._dated = self._unrolled(datetime.combine(day, clock, UTC))
+            self._dated = self._correct_week_rollover(datetime.combine(day, clock, UTC))
             self._announced = self._dated if kind == "ZDA" else self._announced
         if kind == "ZDA" or not self._is_preferred(kind):
             return []
@@ -96,7 +96,7 @@ class NmeaDecoder:
         self._preferred, self._lesser_in_a_row = rank, 0
         return True
 
-    def _unrolled(self, moment: datetime) -> datetime:
+    def _correct_week_rollover(self, moment: datetime) -> datetime:
         if moment.date() < self._earliest and not self._rolled:
             self._rolled = True
             log.warning("the GNSS receiver's date is %s, so 1024 weeks are added to it", moment.date())
@@ -111,13 +111,13 @@ def _nearest(clock: time, to: datetime) -> datetime:
     return min((same_day + timedelta(days=days) for days in (-1, 0, 1)), key=lambda moment: abs(moment - to))
 
 
-class NmeaConfig(TalkerConfig):
+class NmeaConfig(SerialSensorConfig):
     """The serial settings of a GNSS receiver."""
 
     baud: Baud = 9600
 
 
-class NmeaGnss(Talker):
+class NmeaGnss(SerialSensor):
     """The driver of a GNSS receiver that sends NMEA 0183."""
 
     Config = NmeaConfig

@@ -68,7 +68,7 @@ class ModbusClient:
         size = struct.calcsize(f">{codes}")
         reply = self._exchange(address, struct.pack(">BHH", READ, address, size // 2))
         if reply[:2] != bytes([READ, size]) or len(reply) != 2 + size:
-            raise self._nonsense(address, reply)
+            raise self._protocol_error(address, reply)
         return struct.unpack(f">{codes}", reply[2:])
 
     def write(self, address: int, codes: str, *values: float) -> None:
@@ -76,7 +76,7 @@ class ModbusClient:
         request = struct.pack(">BHH", WRITE, address, len(data) // 2)
         reply = self._exchange(address, request + bytes([len(data)]) + data)
         if reply != request:
-            raise self._nonsense(address, reply)
+            raise self._protocol_error(address, reply)
 
     def _exchange(self, address: int, request: bytes) -> bytes:
         with self._lock:
@@ -99,5 +99,5 @@ class ModbusClient:
                 )
             self._packets.feed(self._link.read_some(left_s))
 
-    def _nonsense(self, address: int, reply: bytes) -> DeviceError:
+    def _protocol_error(self, address: int, reply: bytes) -> DeviceError:
         return DeviceError(f"{self.name} answered {reply.hex(' ')} for register {address}; check the address")

@@ -39,7 +39,7 @@ class ProgramOutput:
         self._listener.start()
 
     @property
-    def last_words(self) -> str:
+    def stderr_tail(self) -> str:
         """The end of its standard error, as a clause to close a message with."""
         text = " ".join(self._tail.decode(errors="replace").split())
         return f"; it said: {text}" if text else ""

@@ -86,7 +86,7 @@ class ScpiSession:
         self._resource: MessageBasedResource | None = None
         self._socket: _WatchedSocket | None = None
         self._identity: Identity | None = None
-        self._in_step = False
+        self._synchronised = False
         self._wrong_instrument = False
         self._marker = time.monotonic_ns() // 1_000_000
 
@@ -94,7 +94,7 @@ class ScpiSession:
         self.close()
         try:
             self._connect()
-            self._identity = self._greet()
+            self._identity = self._identify()
         except DeviceError:
             self.close()
             raise
@@ -121,7 +121,7 @@ class ScpiSession:
 
     def set(self, values: Values, first: Sequence[str] = ()) -> None:
         """Make settings, in order and after the commands `first`, and check that each reads back."""
-        commands = [f"{header} {_spell(value)}" for header, value in values.items()]
+        commands = [f"{header} {_format_value(value)}" for header, value in values.items()]
         replies = self.command(*first, *commands, then_ask=[f"{header}?" for header in values])
         for command, value, reply in zip(commands, values.values(), replies, strict=True):
             if not agrees(reply, value):
@@ -138,7 +138,7 @@ class ScpiSession:
             if self._usable():
                 self._write(commands)
             else:
-                if self._resource and not self._in_step:
+                if self._resource and not self._synchronised:
                     with contextlib.suppress(DeviceError):
                         self._write(commands)  # behind any start that still waits on the old connection
                 self._reconnect(first=commands)
@@ -151,7 +151,7 @@ class ScpiSession:
         """The payload of a definite-length binary reply."""
         self._make_ready()
         self._write([query])
-        with self._wire(query) as resource:
+        with self._guarded_io(query) as resource:
             resource.read_termination = None  # or each 0x0A in the data costs a call
             start = resource.read_bytes(2)
             if not start.startswith(b"#"):
@@ -179,12 +179,12 @@ class ScpiSession:
 
     def garbled(self, reply: str, expected: str) -> DeviceError:
         """The error for a senseless reply, after which this connection is no longer trusted."""
-        self._in_step = False
+        self._synchronised = False
         return DeviceError(f"{self.name} answered {reply[:80]!r} where {expected} was expected")
 
     def _usable(self) -> bool:
         # Between questions, a readable socket has been closed or holds a stray reply.
-        return self._in_step and not (self._socket and select.select([self._socket], [], [], 0)[0])
+        return self._synchronised and not (self._socket and select.select([self._socket], [], [], 0)[0])
 
     def _make_ready(self) -> None:
         if self._identity is None:
@@ -196,7 +196,7 @@ class ScpiSession:
         self._disconnect()
         self._connect()
         self._write(first)
-        self._greet()
+        self._identify()
         if not self._socket:
             self._write(first)  # a device clear may have swallowed it
 
@@ -226,17 +226,17 @@ class ScpiSession:
             ) from error
 
     def _disconnect(self) -> None:
-        if self._socket and not self._in_step:
+        if self._socket and not self._synchronised:
             with contextlib.suppress(OSError):
                 self._socket.abandon()
-        resource, self._resource, self._socket, self._in_step = self._resource, None, None, False
+        resource, self._resource, self._socket, self._synchronised = self._resource, None, None, False
         if resource:
             with contextlib.suppress(Exception):
                 handle = resource.session
                 resource.close()
                 _python_sessions(resource).pop(handle, None)  # pyvisa-py would keep it for ever
 
-    def _greet(self) -> Identity:
+    def _identify(self) -> Identity:
         self._drop_late_replies()
         (reply,) = self._ask(["*IDN?"])
         found = Identity(*(part.strip() for part in f"{reply},".split(",")[:4]))
@@ -249,12 +249,12 @@ class ScpiSession:
             if self._identity:
                 wanted = f"the {self._identity.model} with serial number {self._identity.serial}"
             raise DeviceError(f"{self.name} is {reply[:80]!r}, not {wanted}; check the address and driver")
-        self._in_step = True
+        self._synchronised = True
         return found
 
     def _drop_late_replies(self) -> None:
         """A new socket has none. A bus has device clear. A serial line must be read up to a marker."""
-        with self._wire("the greeting") as resource:
+        with self._guarded_io("the greeting") as resource:
             if isinstance(resource, SerialInstrument):
                 self._marker = self._marker % 255 + 1
                 resource.write(f"*ESE {self._marker};*ESE?;*ESE?")
@@ -267,12 +267,12 @@ class ScpiSession:
 
     def _write(self, messages: Sequence[str]) -> None:
         for message in messages:
-            with self._wire(message) as resource:
+            with self._guarded_io(message) as resource:
                 resource.write(message)
 
     def _ask(self, queries: Sequence[str]) -> list[str]:
         message = ";".join(query if query.startswith("*") else f":{query}" for query in queries)
-        with self._wire(message) as resource:
+        with self._guarded_io(message) as resource:
             resource.write(message)
             line = _read_line(resource)
         replies = [reply.strip() for reply in line.split(";", len(queries) - 1)]
@@ -281,11 +281,11 @@ class ScpiSession:
         return replies
 
     @contextlib.contextmanager
-    def _wire(self, message: str) -> Iterator[MessageBasedResource]:
+    def _guarded_io(self, message: str) -> Iterator[MessageBasedResource]:
         assert self._resource
         if self._socket:
             self._socket.deadline = time.monotonic() + self._settings.timeout_s
-        was_in_step, self._in_step = self._in_step, False
+        was_synchronised, self._synchronised = self._synchronised, False
         try:
             yield self._resource
         except Exception as error:
@@ -296,7 +296,7 @@ class ScpiSession:
             raise DeviceError(
                 f"{self.name} failed on {message[:60]} ({cause}); check the cable and power"
             ) from error
-        self._in_step = was_in_step
+        self._synchronised = was_synchronised
 
 
 def _python_sessions(resource: MessageBasedResource) -> dict[Any, Any]:
@@ -307,11 +307,11 @@ def _python_sessions(resource: MessageBasedResource) -> dict[Any, Any]:
 def _read_line(resource: MessageBasedResource) -> str:
     line = resource.read_bytes(MAX_LINE_BYTES, break_on_termchar=True)
     if len(line) >= MAX_LINE_BYTES:
-        raise ValueError("a reply without an end")
+        raise ValueError("a reply has no line ending")
     return line.decode("ascii", "replace").strip()
 
 
-def _spell(value: str | int | float) -> str:
+def _format_value(value: str | int | float) -> str:
     return f"{value:.12g}".upper() if isinstance(value, float) else str(value)
 
 

@@ -13,9 +13,9 @@ from emdaq_dsp.constants import MU0
 from emdaq_dsp.errors import InputError
 from emdaq_dsp.stream import Complexes, Floats
 
-_SPOKES = 8192
-_WHEEL = np.exp(-2j * np.pi * np.arange(_SPOKES) / _SPOKES)
-_MOST_E_FOLDS = 200.0
+_TABLE_SIZE = 8192
+_PHASE_TABLE = np.exp(-2j * np.pi * np.arange(_TABLE_SIZE) / _TABLE_SIZE)
+_MAX_EXPONENT = 200.0
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -126,14 +126,14 @@ def _root(z: Complexes) -> Complexes:
 
 def _decay(z: Complexes, length: Floats) -> Complexes:
     """exp(-z length) to rounding, from a table of angles and a short series: numpy's is not vectorised."""
-    angle = z.imag * (length * (_SPOKES / (2 * np.pi)))
-    spoke = np.rint(angle)
-    angle -= spoke
-    angle *= -2 * np.pi / _SPOKES
-    size = np.exp(np.maximum(z.real * -length, -_MOST_E_FOLDS))  # subnormal numbers are slow
+    angle = z.imag * (length * (_TABLE_SIZE / (2 * np.pi)))
+    table_index = np.rint(angle)
+    angle -= table_index
+    angle *= -2 * np.pi / _TABLE_SIZE
+    size = np.exp(np.maximum(z.real * -length, -_MAX_EXPONENT))  # subnormal numbers are slow
     square = angle * angle
     rest = np.empty(z.shape, complex)
     np.multiply(size, 1 - square * (0.5 - square / 24), out=rest.real)
     np.multiply(size * angle, 1 - square / 6, out=rest.imag)
-    rest *= _WHEEL.take(spoke.astype(np.int64) & (_SPOKES - 1))
+    rest *= _PHASE_TABLE.take(table_index.astype(np.int64) & (_TABLE_SIZE - 1))
     return rest

@@ -130,7 +130,7 @@ def _ramps(segment: Segment) -> list[tuple[float, float, float]]:
     pulse = [(t0, t1, i1 - i0) for (t0, i0), (t1, i1) in pairwise(segment.waveform) if i1 != i0]
     if not pulse or not all(begin_s <= end_s for begin_s, end_s, _ in pulse):
         raise InputError(
-            f"segment {segment.name}: the waveform is no pulse: give its points in order of time"
+            f"segment {segment.name}: the waveform is not a pulse: give its points in order of time"
         )
     if not segment.base_frequency_hz:
         return pulse
@@ -147,7 +147,7 @@ def _gate_nodes(segment: Segment, open_s: ArrayLike, close_s: ArrayLike) -> tupl
     opens, closes = (np.array(edges, float, ndmin=1) for edges in (open_s, close_s))
     if not opens.size or opens.shape != closes.shape or not np.all(np.isfinite(closes) & (closes >= opens)):
         raise InputError(
-            f"segment {segment.name}: give each gate a time to open, and one no earlier to close"
+            f"segment {segment.name}: each gate needs a closing time at or after its opening time"
         )
     if np.array_equal(opens, closes):
         return opens[:, None], np.ones((len(opens), 1))

@@ -68,9 +68,7 @@ class Demodulator:
         distinct_hz = np.unique(self._nominal_hz)
         apart_hz = min(b - a for a, b in pairwise([-distinct_hz[0], *distinct_hz, rate_hz - distinct_hz[-1]]))
         if apart_hz < 4 * settings.output_rate_hz:
-            raise InputError(
-                f"coils: frequencies {apart_hz:g} Hz apart cannot be told apart at this output rate"
-            )
+            raise InputError(f"coils: frequencies {apart_hz:g} Hz apart are too close for this output rate")
         decimation = math.ceil(rate_hz / min(MIXED_RATE_HZ, 0.8 * apart_hz))
         frequencies_hz = [*self._nominal_hz.tolist(), settings.mains_hz, *([0.0] if self._radar else [])]
         if WINDOW_ROWS * decimation * len(frequencies_hz) > MAX_TABLE_VALUES:

@@ -13,7 +13,7 @@ from emdaq_dsp.hem.apparent import Transform
 from emdaq_dsp.hem.calibration import Calibrator
 from emdaq_dsp.hem.drafts import Draft, sample_fields
 from emdaq_dsp.hem.levelling import Leveller, Zero
-from emdaq_dsp.hem.quality import Inspector, LineTally
+from emdaq_dsp.hem.quality import LineTally, QualityChecker
 from emdaq_dsp.hem.reading import Reading
 from emdaq_dsp.hem.results import HemCalibration, HemLine, HemSample, HemWatch, HemZero
 from emdaq_dsp.hem.settings import HemSettings
@@ -41,18 +41,18 @@ class Flight:
         self._line_ids: deque[str] = deque()
         self._count = 0
         self._id_prefix = ""
-        self._start_afresh()
+        self._reset()
 
-    def _start_afresh(self) -> None:
+    def _reset(self) -> None:
         levelling = self._settings.levelling
         self._calibrator = Calibrator(self._settings.coils)
         self._leveller = Leveller(
             levelling.zero_above_m if levelling else math.inf, self._transform, self._calibrator
         )
-        self._inspector = Inspector(self._settings)
+        self._checker = QualityChecker(self._settings)
         self._open: list[Reading] = []
         self._revisions: deque[Draft] = deque()
-        self._standing: set[str] = set()
+        self._active_faults: set[str] = set()
         self._start_s = self._last_s = self._watched_s = math.nan
 
     def add(self, readings: Iterable[Reading]) -> list[Output]:
@@ -60,14 +60,14 @@ class Flight:
         items: list[Draft | Output] = []
         for reading in readings:
             if reading.time_s < self._last_s or reading.time_s > self._last_s + MAX_GAP_S:
-                items += self._land()
+                items += self._end_flight()
             items += self._take(reading)
         return self._finished(items)
 
     def finish(self) -> Iterator[Output]:
         # A killed daemon may have published a little past its raw data, under the ids that come next.
         self._id_prefix = "end-" if self._live else ""
-        items = self._land()
+        items = self._end_flight()
         for first in range(0, len(items), _BATCH):
             yield from self._finished(items[first : first + _BATCH])
         for provisional, tally in self._tallies.items():
@@ -83,12 +83,12 @@ class Flight:
             self._start_s = reading.time_s
         items = self._calibration(calibrator.add(reading))
         calibrated_s = max([self._start_s, *calibrator.times_s[-1:]]) if calibrator.expected else None
-        reading.flags += self._inspector.faults(reading, calibrated_s)
+        reading.flags += self._checker.faults(reading, calibrated_s)
         if self._settings.levelling:
             self._open.append(reading)
             items += self._close(leveller.add(reading))
             if len(self._open) > MAX_OPEN_READINGS:
-                self._give_up(_BATCH)
+                self._finalise_without_zero(_BATCH)
         if self._live or not self._settings.levelling:
             items += self._drafts([reading], None, provisional=bool(self._settings.levelling))
         items += [self._revisions.popleft() for _ in range(min(REVISIONS_PER_SAMPLE, len(self._revisions)))]
@@ -97,18 +97,18 @@ class Flight:
             items.append(self._watch(reading))
         return items
 
-    def _land(self) -> list[Draft | Output]:
+    def _end_flight(self) -> list[Draft | Output]:
         items = self._calibration(self._calibrator.finish()) + self._close(self._leveller.finish())
-        self._give_up(len(self._open))
+        self._finalise_without_zero(len(self._open))
         items += self._revisions
-        self._start_afresh()
+        self._reset()
         return items
 
     def _calibration(self, outcome: tuple[float, Complexes, bool] | None) -> list[Draft | Output]:
         if outcome is None:
             return []
         time_s, gains, accepted = outcome
-        self._stand("bad_calibration", not accepted)
+        self._set_fault("bad_calibration", not accepted)
         size, phase_deg = np.abs(gains).tolist(), np.angle(gains, deg=True).tolist()
         return [HemCalibration(id="", time_s=time_s, gain=size, phase_deg=phase_deg, accepted=accepted)]
 
@@ -118,7 +118,7 @@ class Flight:
         count = sum(reading.time_s <= zero.time_s for reading in self._open)
         interval, self._open = self._open[:count], self._open[count:]
         ends = self._leveller.close(zero, interval)
-        self._stand("drift", bool((zero.drift_ppm > self._settings.tolerances.drift_ppm).any()))
+        self._set_fault("drift", bool((zero.drift_ppm > self._settings.tolerances.drift_ppm).any()))
         self._revisions += self._drafts(interval, ends)
         return [
             HemZero(
@@ -132,22 +132,22 @@ class Flight:
             )
         ]
 
-    def _give_up(self, count: int) -> None:
+    def _finalise_without_zero(self, count: int) -> None:
         """No high pass will close the interval of these oldest readings."""
         if self._leveller.last:
             self._leveller.remove_ground([self._leveller.last], self._open[:count])
         self._revisions += self._drafts(self._open[:count], None)
         del self._open[:count]
 
-    def _stand(self, fault: str, holds: bool) -> None:
-        (self._standing.add if holds else self._standing.discard)(fault)
+    def _set_fault(self, fault: str, holds: bool) -> None:
+        (self._active_faults.add if holds else self._active_faults.discard)(fault)
 
     def _drafts(
         self, readings: Sequence[Reading], ends: list[Zero] | None, provisional: bool = False
     ) -> list[Draft]:
         if not readings:
             return []
-        flags: list[str] = ["drift"] if ends and "drift" in self._standing else []
+        flags: list[str] = ["drift"] if ends and "drift" in self._active_faults else []
         if ends is None:
             ends = [self._leveller.last] if self._leveller.last else []
         if self._settings.levelling and len(ends) < 2:
@@ -169,8 +169,8 @@ class Flight:
             max_height_m=limits.max_height_m,
             high=self._leveller.is_high(reading),
             line=reading.line,
-            noise_ppm=self._inspector.noise_ppm.tolist(),
-            warnings=self._inspector.warnings((*reading.flags, *sorted(self._standing))),
+            noise_ppm=self._checker.noise_ppm.tolist(),
+            warnings=self._checker.warnings((*reading.flags, *sorted(self._active_faults))),
         )
 
     def _finished(self, items: Sequence[Draft | Output]) -> list[Output]:

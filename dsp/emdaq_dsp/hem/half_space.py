@@ -22,8 +22,8 @@ NEWTON_STEPS = 7
 MATCH = 1e-4
 _LOG_STEP = 0.1
 _DISTANCE_COUNT = 64
-_NUDGE = 1e-6
-_NUDGES = _NUDGE * np.eye(3)[1:, :, None]
+_DIFFERENCE_STEP = 1e-6
+_DIFFERENCE_STEPS = _DIFFERENCE_STEP * np.eye(3)[1:, :, None]
 
 Numbers = NDArray[np.int_]
 
@@ -110,11 +110,11 @@ class HalfSpaces:
         log_rho, log_m = self._first_guess(pairs, wanted)
         for steps_left in range(NEWTON_STEPS, -1, -1):
             # The slopes come from two points nearby, as one call for all three costs no more than for one.
-            here, *nearby = self._logs(pairs, log_rho + _NUDGES[0], log_m + _NUDGES[1])
+            here, *nearby = self._logs(pairs, log_rho + _DIFFERENCE_STEPS[0], log_m + _DIFFERENCE_STEPS[1])
             miss = wanted - here
             if not steps_left or np.abs(miss).max() < MATCH / 100:
                 break
-            by_rho, by_m = ((logs - here) / _NUDGE for logs in nearby)
+            by_rho, by_m = ((logs - here) / _DIFFERENCE_STEP for logs in nearby)
             area = (by_rho.conj() * by_m).imag
             steps = np.array([miss.conj() * by_m, by_rho.conj() * miss]).imag / np.where(area, area, 1)
             log_rho, log_m = self._inside(pairs, *np.add(steps.clip(-1, 1), (log_rho, log_m)))

@@ -74,7 +74,7 @@ class HemProcessor:
         for reading, radar_m in self._demodulator.feed(block):
             self._radar.add(reading.time_s - self._lags.radar_s, radar_m)
             self._waiting.append(reading)
-        return self._pass_on(block.end / self._rate_hz - self._wait_s)
+        return self._forward_readings(block.end / self._rate_hz - self._wait_s)
 
     def mark(self, event: Event) -> list[Output]:
         time_s, data = event.index / self._rate_hz, event.data
@@ -91,9 +91,9 @@ class HemProcessor:
         return []
 
     def finish(self) -> list[Output]:
-        return [*self._pass_on(math.inf), *self._flight.finish()]
+        return [*self._forward_readings(math.inf), *self._flight.finish()]
 
-    def _pass_on(self, until_s: float) -> list[Output]:
+    def _forward_readings(self, until_s: float) -> list[Output]:
         ready = []
         while self._waiting and self._waiting[0].time_s <= until_s:
             reading = self._waiting.popleft()

@@ -30,7 +30,7 @@ LINE_FAULTS = {
 }
 
 
-class Inspector:
+class QualityChecker:
     """Checks each reading against the tolerances, and keeps a running estimate of the noise."""
 
     def __init__(self, settings: HemSettings) -> None:
@@ -68,7 +68,7 @@ class Inspector:
             "noisy": f"noise is over {limits.noise_ppm:g} ppm; check for power lines, storms and bird swing",
             "drift": f"the zero level drifted by over {limits.drift_ppm:g} ppm; fly high passes more often",
             "calibration_overdue": "calibration is overdue; climb to a high pass",
-            "bad_calibration": "a calibration pulse was not believed; check the coil and calibration_ppm",
+            "bad_calibration": "a calibration pulse was rejected; check the coil and calibration_ppm",
             "clipped": "a receiver is clipped; check the bucking",
             "no_signal": "a pair of coils gives no signal; check its transmitter",
             "no_height": "there is no height; check the altimeter",

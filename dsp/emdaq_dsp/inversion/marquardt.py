@@ -13,9 +13,9 @@ from emdaq_dsp.stream import Floats
 
 FIRST_DAMPING, LAST_DAMPING = 0.1, 0.01
 """Of the largest singular value."""
-MOST_STEPS = 60
-LONGEST_STEP = 1.0
-SETTLED_GAIN = 0.002
+MAX_ITERATIONS = 60
+MAX_STEP = 1.0
+CONVERGED_IMPROVEMENT = 0.002
 THICKNESS_M = (0.05, 1e6)
 LARGEST_SD_FACTOR = 1000.0
 
@@ -33,7 +33,7 @@ def parameter_bounds(settings: InversionSettings) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def blocky(smooth: Floats, tops_m: Floats, doi_m: float, count: int) -> Floats:
+def blocky_start(smooth: Floats, tops_m: Floats, doi_m: float, count: int) -> Floats:
     """The parameters of the few layers that are nearest to a smooth model, as deep as it is seen."""
     logs = smooth[: min(max(int(np.searchsorted(tops_m, doi_m)), count), len(tops_m))]
     sums = [0.0, *itertools.accumulate(logs.tolist())]
@@ -68,17 +68,19 @@ def marquardt(problem: Problem, start: Floats, lower: Floats, upper: Floats) -> 
     rows = problem.rows
     state = problem.fit(np.clip(start, lower, upper), None, rows)
     damping = np.full(len(rows), FIRST_DAMPING)
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_ITERATIONS):
         now = state.take(rows)
-        free = ~held(now.parameters, (now.misfit[:, None] @ now.jacobian)[:, 0], lower, upper)
+        free = ~active_bounds(now.parameters, (now.misfit[:, None] @ now.jacobian)[:, 0], lower, upper)
         left, values, right = np.linalg.svd(now.jacobian * free[:, None], full_matrices=False)
         gains = values / (values**2 + (damping[rows, None] * values[:, :1]) ** 2 + 1e-30)
         step = ((now.misfit[:, None] @ left) * gains[:, None] @ right)[:, 0]
-        step *= LONGEST_STEP / np.maximum(np.abs(step).max(1, keepdims=True), LONGEST_STEP)
+        step *= MAX_STEP / np.maximum(np.abs(step).max(1, keepdims=True), MAX_STEP)
         trial = problem.fit(np.clip(now.parameters + step, lower, upper), None, rows)
         better = trial.chi2 < now.chi2
         state.put(rows[better], trial.take(np.flatnonzero(better)))
-        settled = better & (damping[rows] <= LAST_DAMPING) & (trial.rms > (1 - SETTLED_GAIN) * now.rms)
+        settled = (
+            better & (damping[rows] <= LAST_DAMPING) & (trial.rms > (1 - CONVERGED_IMPROVEMENT) * now.rms)
+        )
         damping[rows] = np.where(better, np.maximum(damping[rows] / 2, LAST_DAMPING), 3 * damping[rows])
         rows = rows[~settled & (damping[rows] < 10)]
         if not len(rows):
@@ -86,9 +88,9 @@ def marquardt(problem: Problem, start: Floats, lower: Floats, upper: Floats) -> 
     return state
 
 
-def held(parameters: Floats, downhill: Floats, lower: Floats, upper: Floats) -> np.ndarray:
+def active_bounds(parameters: Floats, descent: Floats, lower: Floats, upper: Floats) -> np.ndarray:
     """Marks the parameters that are fixed, or that the gradient pushes against a bound."""
-    return np.asarray(((parameters <= lower) & (downhill <= 0)) | ((parameters >= upper) & (downhill >= 0)))
+    return np.asarray(((parameters <= lower) & (descent <= 0)) | ((parameters >= upper) & (descent >= 0)))
 
 
 def resolution(jacobian: Floats, rms: float, free: np.ndarray) -> Resolution:

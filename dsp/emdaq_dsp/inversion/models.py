@@ -6,7 +6,7 @@ import numpy as np
 
 from emdaq_dsp.inversion.adapter import Adapters
 from emdaq_dsp.inversion.data import Data
-from emdaq_dsp.inversion.marquardt import blocky, marquardt, parameter_bounds
+from emdaq_dsp.inversion.marquardt import blocky_start, marquardt, parameter_bounds
 from emdaq_dsp.inversion.neighbours import tie_matrix
 from emdaq_dsp.inversion.occam import Grid, depth_of_investigation, make_grid, occam
 from emdaq_dsp.inversion.problem import Fit, Problem
@@ -31,13 +31,17 @@ def invert(sites: Sequence[Site], settings: InversionSettings, adapters: Adapter
     batches = list(_batches(sites, settings, adapters))
     solutions: list[Solution] = []
     if settings.constraint == "none":
-        solutions = [_alone(problem, _grid([problem], settings), settings) for _, problem in batches]
+        solutions = [
+            _invert_separately(problem, _grid([problem], settings), settings) for _, problem in batches
+        ]
     elif batches and settings.constraint == "sequential":
         grid = _grid([problem for _, problem in batches], settings)
         for _, problem in batches:
-            solutions.append(_alone(problem, grid, settings, solutions[-1] if solutions else None))
+            solutions.append(
+                _invert_separately(problem, grid, settings, solutions[-1] if solutions else None)
+            )
     elif batches:
-        solutions = _together(sites, batches, settings)
+        solutions = _invert_constrained(sites, batches, settings)
     found = {
         place: solution.model(row, sites[place], settings)
         for (places, _), solution in zip(batches, solutions, strict=True)
@@ -85,10 +89,10 @@ def _grid(problems: Sequence[Problem], settings: InversionSettings) -> Grid:
 
 def _blocky(smooth: Fit, grid: Grid, settings: InversionSettings) -> Floats:
     rows = zip(smooth.parameters, depth_of_investigation(smooth, grid), strict=True)
-    return np.array([blocky(row, grid.tops_m, doi_m, settings.marquardt_layers) for row, doi_m in rows])
+    return np.array([blocky_start(row, grid.tops_m, doi_m, settings.marquardt_layers) for row, doi_m in rows])
 
 
-def _alone(
+def _invert_separately(
     problem: Problem, grid: Grid, settings: InversionSettings, before: Solution | None = None
 ) -> Solution:
     """A neighbour that did not fit is no start: its fault would be handed down the line."""
@@ -109,7 +113,9 @@ def _alone(
     return Solution(problem, grid, smooth, final)
 
 
-def _together(sites: Sequence[Site], batches: Sequence[Batch], settings: InversionSettings) -> list[Solution]:
+def _invert_constrained(
+    sites: Sequence[Site], batches: Sequence[Batch], settings: InversionSettings
+) -> list[Solution]:
     problems = [problem for _, problem in batches]
     places = np.concatenate([places for places, _ in batches])
     rank = np.argsort(np.argsort(places))

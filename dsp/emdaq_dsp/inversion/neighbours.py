@@ -43,9 +43,9 @@ def tie_matrix(results: Sequence[Result], settings: InversionSettings) -> sparse
     known_m = apart_m[apart_m > 0]
     reference_m = settings.tie_distance_m or (np.median(known_m) if len(known_m) else 1.0)
     relative = np.maximum(np.nan_to_num(apart_m / reference_m, nan=1.0), NEAREST)
-    firmness = 1 / np.log1p((settings.tie_factor - 1) * relative**settings.tie_exponent)
+    tie_weights = 1 / np.log1p((settings.tie_factor - 1) * relative**settings.tie_exponent)
     places = (np.repeat(np.arange(len(pairs)), 2), pairs.ravel())
-    differences = sparse.csr_array((np.outer(firmness, [1, -1]).ravel(), places), (len(pairs), count))
+    differences = sparse.csr_array((np.outer(tie_weights, [1, -1]).ravel(), places), (len(pairs), count))
     return sparse.csr_array(differences.T @ differences)
 
 

@@ -10,15 +10,15 @@ from emdaq_dsp.stream import Floats
 
 SMOOTHINGS = np.geomspace(0.05, 1e5, 64)
 """The weights of roughness against chi squared among which each step chooses."""
-MOST_STEPS = 40
-LONGEST_STEP = 2.0
-SETTLED_STEP = 0.03
-AIM = 0.3
+MAX_ITERATIONS = 40
+MAX_STEP = 2.0
+CONVERGED_STEP = 0.03
+TARGET_RMS_RATIO = 0.3
 """Each step aims at this fraction of the present rms, so as to stay where the Jacobian holds."""
-SLACK = 1.05
-"""Where the target is out of reach, the fit that is given up for smoothness."""
-CAUTION = 0.3
-"""The least smoothing, in squares of the rms: data that are far from fitted may not roughen the model."""
+RMS_TOLERANCE = 1.05
+"""If the target cannot be reached, the rms may exceed the best possible by this factor, for smoothness."""
+MIN_SMOOTHING = 0.3
+"""The minimum smoothing, as a multiple of the rms squared. It keeps the model smooth in early steps."""
 LEVEL_WEIGHT, CALIBRATION_WEIGHT = 1e-6, 1e-3
 DOI_SENSITIVITY = 0.8
 
@@ -67,51 +67,57 @@ def occam(problem: Problem, grid: Grid, target_rms: float, start: Floats | None 
         next m = m0 + R^-1 J' (J R^-1 J' + mu I)^-1 (r + J (m - m0))
 
     R = D' D for first or second differences D, plus a small diagonal that makes it invertible. Each step
-    takes the largest mu whose linearised rms reaches that step's target; AIM, SLACK and CAUTION limit it. The
-    method is that of Constable, Parker and Constable (1987), as given by Farag (2005, eqs. 2.19 to 2.21).
+    takes the largest mu whose linearised rms reaches that step's target, which falls towards `target_rms`.
+    This is the method of Constable, Parker and Constable (1987), as given by Farag (2005, eqs. 2.19 to 2.21).
     """
     level = uniform_start(problem, grid)
     state = problem.fit(level if start is None else start, grid.thickness_m, problem.rows)
-    spread = np.linalg.inv(grid.roughness).astype(float)
-    rows, reach, smoothing = problem.rows, np.ones(len(level)), np.ones(len(level))
+    inverse_roughness = np.linalg.inv(grid.roughness).astype(float)
+    rows, step_scale, smoothing = problem.rows, np.ones(len(level)), np.ones(len(level))
 
     def cost(fit: Fit) -> Floats:
         away = fit.parameters - level[rows]
         return np.asarray(fit.chi2 + smoothing[rows] * (away @ grid.roughness * away).sum(1))
 
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_ITERATIONS):
         now = state.take(rows)
-        wanted, smoothing[rows] = _linear_occam(now, level[rows], spread, target_rms)
+        wanted, smoothing[rows] = _linear_occam(now, level[rows], inverse_roughness, target_rms)
         step = np.clip(wanted, grid.lower, grid.upper) - now.parameters
         length = np.abs(step).max(1)
-        share = reach[rows] * LONGEST_STEP / np.maximum(length, LONGEST_STEP)
-        on_course = (now.rms < 1.02 * target_rms) | (share * length < SETTLED_STEP / 5) | (reach[rows] < 1)
-        going = np.flatnonzero((share * length > SETTLED_STEP) | ~on_course)
+        share = step_scale[rows] * MAX_STEP / np.maximum(length, MAX_STEP)
+        on_course = (
+            (now.rms < 1.02 * target_rms) | (share * length < CONVERGED_STEP / 5) | (step_scale[rows] < 1)
+        )
+        going = np.flatnonzero((share * length > CONVERGED_STEP) | ~on_course)
         rows, now, step = rows[going], now.take(going), (share[:, None] * step)[going]
         if not len(rows):
             break
         trial = problem.fit(now.parameters + step, grid.thickness_m, rows)
         better = cost(trial) < cost(now)
         state.put(rows[better], trial.take(np.flatnonzero(better)))
-        reach[rows] = np.where(better, np.minimum(1.5 * reach[rows], 1), 0.4 * reach[rows])
+        step_scale[rows] = np.where(better, np.minimum(1.5 * step_scale[rows], 1), 0.4 * step_scale[rows])
     return state
 
 
-def _linear_occam(now: Fit, level: Floats, spread: Floats, target_rms: float) -> tuple[Floats, Floats]:
+def _linear_occam(
+    now: Fit, level: Floats, inverse_roughness: Floats, target_rms: float
+) -> tuple[Floats, Floats]:
     """The smoothest model that the linearised problem fits. One eigensystem serves every smoothing."""
-    mapped = now.jacobian @ spread
-    strengths, axes = np.linalg.eigh(mapped @ now.jacobian.mT)
-    strengths = np.maximum(strengths, 0)
+    mapped = now.jacobian @ inverse_roughness
+    eigenvalues, eigenvectors = np.linalg.eigh(mapped @ now.jacobian.mT)
+    eigenvalues = np.maximum(eigenvalues, 0)
     data = now.misfit + (now.jacobian @ (now.parameters - level)[..., None])[..., 0]
-    parts = (data[:, None] @ axes)[:, 0]
-    left = parts[:, None] * SMOOTHINGS[:, None] / (strengths[:, None] + SMOOTHINGS[:, None])
+    parts = (data[:, None] @ eigenvectors)[:, 0]
+    left = parts[:, None] * SMOOTHINGS[:, None] / (eigenvalues[:, None] + SMOOTHINGS[:, None])
     rms = np.sqrt((left**2).sum(2) / now.count[:, None])
-    aim = np.maximum(np.maximum(AIM * now.rms, SLACK * rms[:, 0]), target_rms)
+    step_target_rms = np.maximum(
+        np.maximum(TARGET_RMS_RATIO * now.rms, RMS_TOLERANCE * rms[:, 0]), target_rms
+    )
     # The rms rises with the smoothing, so the intervals below the aim add up to its place.
-    below = (aim[:, None] - rms[:, :-1]) / np.maximum(np.diff(rms), 1e-12)
+    below = (step_target_rms[:, None] - rms[:, :-1]) / np.maximum(np.diff(rms), 1e-12)
     smoothing = SMOOTHINGS[0] * (SMOOTHINGS[1] / SMOOTHINGS[0]) ** np.clip(below, 0, 1).sum(1)
-    smoothing = np.maximum(smoothing, CAUTION * now.rms**2)
-    weights = axes @ (parts / (strengths + smoothing[:, None]))[..., None]
+    smoothing = np.maximum(smoothing, MIN_SMOOTHING * now.rms**2)
+    weights = eigenvectors @ (parts / (eigenvalues + smoothing[:, None]))[..., None]
     return level + (weights.mT @ mapped)[:, 0], smoothing
 
 

@@ -15,8 +15,8 @@ from emdaq_dsp.earth.layers import Layers
 from emdaq_dsp.inversion.data import Data, Rows
 from emdaq_dsp.stream import Floats
 
-LEAST_FLOOR = 1e-6
-LEAST_NOISE = 1e-3
+MIN_FLOOR = 1e-6
+MIN_NOISE = 1e-3
 """Of the floor's share of the error."""
 
 
@@ -60,9 +60,9 @@ class Problem:
         self.rows: Rows = np.arange(len(self.observed))
         self._used = np.isfinite(self.observed)
         values = np.where(self._used, self.observed, 0.0)
-        self._floor = np.maximum(np.concatenate([part.floor for part in parts]), LEAST_FLOOR)
+        self._floor = np.maximum(np.concatenate([part.floor for part in parts]), MIN_FLOOR)
         noise = np.concatenate([part.noise for part in parts], 1)
-        self._knee = np.maximum(noise / self._floor, LEAST_NOISE * np.abs(values)) + 1e-30
+        self._knee = np.maximum(noise / self._floor, MIN_NOISE * np.abs(values)) + 1e-30
         self.error = self._floor * np.hypot(values, self._knee)
         self._wanted = np.arcsinh(values / self._knee)
         # A factor scales amplitudes and not phases, and only a second method can tell it from the earth.

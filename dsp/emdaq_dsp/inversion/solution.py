@@ -21,7 +21,7 @@ Site = tuple[Result, ...]
 
 POOR_FIT = 1.5
 """Times the target rms."""
-PASSED_ON = ("sign_reversal", "reversed_polarity", "segments_disagree", "reversed_sensor", "incomplete")
+INHERITED_FLAGS = ("sign_reversal", "reversed_polarity", "segments_disagree", "reversed_sensor", "incomplete")
 """Flags of a sounding that put its model in doubt."""
 _CARRIED = ("station", "system", "run", "time_utc", "site", "flight", "line")
 _POSITION = ("latitude_deg", "longitude_deg", "elevation_m")
@@ -104,7 +104,9 @@ def _model(site: Site, settings: InversionSettings, flags: list[str], **found: A
         for name in _CARRIED
         if (value := getattr(sounding, name, None))
     }
-    doubts = [flag for sounding in site for flag in getattr(sounding, "flags", ()) if flag in PASSED_ON]
+    inherited_flags = [
+        flag for sounding in site for flag in getattr(sounding, "flags", ()) if flag in INHERITED_FLAGS
+    ]
     return Model.model_validate(
         {
             "id": "+".join(sounding.id for sounding in site) + ".model",
@@ -114,7 +116,7 @@ def _model(site: Site, settings: InversionSettings, flags: list[str], **found: A
             "sources": [sounding.id for sounding in site],
             "method": "+".join(sorted(map(method_of, site))),
             "algorithm": settings.algorithm,
-            "flags": list(dict.fromkeys([*flags, *doubts])),
+            "flags": list(dict.fromkeys([*flags, *inherited_flags])),
             **{name: getattr(located, name) for name in _POSITION},
             **carried,
             **found,

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from emdaq_dsp.inversion.marquardt import LONGEST_STEP, SETTLED_GAIN, held
+from emdaq_dsp.inversion.marquardt import CONVERGED_IMPROVEMENT, MAX_STEP, active_bounds
 from emdaq_dsp.inversion.problem import Fit, Problem
 from emdaq_dsp.stream import Floats
 
-MOST_STEPS = 30
-LEAST_DAMPING = 0.01
+MAX_ITERATIONS = 30
+MIN_DAMPING = 0.01
 
 
 def tied(
@@ -46,18 +46,18 @@ def tied(
 
     parameters, damping = np.clip(start, *bounds), 1.0
     fits, cost = evaluate(parameters)
-    for _ in range(MOST_STEPS):
-        downhill = np.concatenate([(fit.misfit[:, None] @ fit.jacobian)[:, 0] for fit in fits])
-        downhill -= (prior @ parameters.ravel()).reshape(count, size)
+    for _ in range(MAX_ITERATIONS):
+        descent = np.concatenate([(fit.misfit[:, None] @ fit.jacobian)[:, 0] for fit in fits])
+        descent -= (prior @ parameters.ravel()).reshape(count, size)
         curvature = np.concatenate([fit.jacobian.mT @ fit.jacobian for fit in fits])
-        curvature += (damping + 1e9 * held(parameters, downhill, *bounds))[:, None] * np.eye(size)
+        curvature += (damping + 1e9 * active_bounds(parameters, descent, *bounds))[:, None] * np.eye(size)
         # Conjugate gradients need no more memory than the system; a factorisation over an area would.
         alone = _block_diagonal(np.linalg.inv(curvature + prior_blocks))
         step, _ = cg(
-            _block_diagonal(curvature).tocsr() + prior, downhill.ravel(), rtol=1e-3, maxiter=500, M=alone
+            _block_diagonal(curvature).tocsr() + prior, descent.ravel(), rtol=1e-3, maxiter=500, M=alone
         )
         step = step.reshape(count, size)
-        step *= LONGEST_STEP / np.maximum(np.abs(step).max(1, keepdims=True), LONGEST_STEP)
+        step *= MAX_STEP / np.maximum(np.abs(step).max(1, keepdims=True), MAX_STEP)
         trial = np.clip(parameters + step, *bounds)
         trial_fits, trial_cost = evaluate(trial)
         if trial_cost >= cost:
@@ -65,8 +65,8 @@ def tied(
             if damping > 1e5:
                 break
             continue
-        settled = trial_cost > (1 - SETTLED_GAIN) * cost
-        parameters, fits, cost, damping = trial, trial_fits, trial_cost, max(damping / 4, LEAST_DAMPING)
+        settled = trial_cost > (1 - CONVERGED_IMPROVEMENT) * cost
+        parameters, fits, cost, damping = trial, trial_fits, trial_cost, max(damping / 4, MIN_DAMPING)
         if settled:
             break
     return fits

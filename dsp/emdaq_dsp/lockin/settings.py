@@ -44,7 +44,7 @@ class LockinSettings(Settings):
                 raise ValueError(f"frequencies_hz lists {low_hz:g} Hz twice; remove one")
             if high_hz - low_hz <= 2 * self.track_hz:
                 raise ValueError(
-                    f"the lines at {low_hz:g} and {high_hz:g} Hz could be tracked onto each other; "
+                    f"the lines at {low_hz:g} and {high_hz:g} Hz have overlapping tracking ranges; "
                     f"set track_hz below {(high_hz - low_hz) / 2:g}"
                 )
         return self

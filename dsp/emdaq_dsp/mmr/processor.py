@@ -43,7 +43,7 @@ class MmrProcessor:
         if 3 * settings.frequency_hz > stream_format.rate_hz:
             raise InputError(
                 f"frequency_hz = {settings.frequency_hz:g} is above a third of the sampling rate of "
-                f"{stream_format.rate_hz:g} Hz; transmit lower or sample faster"
+                f"{stream_format.rate_hz:g} Hz; lower it or sample faster"
             )
         longest_s = max(settings.integration_s, settings.shortest_window_s, 1.0)
         if longest_s * stream_format.rate_hz > MAX_WINDOW_SAMPLES:

@@ -131,7 +131,7 @@ class MmrSettings(Settings):
             if abs(self.frequency_hz - line_hz) < _CLOSEST_LINE_HZ:
                 otherwise = ", or set railway_hz = 0 if there is no railway" if key == "railway_hz" else ""
                 raise ValueError(
-                    f"frequency_hz = {self.frequency_hz:g} cannot be told from the line at {line_hz:g} Hz "
+                    f"frequency_hz = {self.frequency_hz:g} is too close to the line at {line_hz:g} Hz "
                     f"({key}); transmit at least {_CLOSEST_LINE_HZ:g} Hz away from it{otherwise}"
                 )
         return self

@@ -62,7 +62,7 @@ class SpikeRemover:
         # The fit follows the first and last samples closely, which hides a part of any spike there.
         visibility = np.sqrt(np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0.05))
         for column in usable:
-            counts[column] = self._mend(fields_nt[:, column], missing[:, column], basis, visibility)
+            counts[column] = self._repair(fields_nt[:, column], missing[:, column], basis, visibility)
         return counts
 
     def _basis(self, current_a: Floats) -> Floats:
@@ -74,7 +74,7 @@ class SpikeRemover:
         edges = _orthonormal(rest, 1e-6 * float(np.linalg.norm(current_a)))
         return np.hstack([lines, np.zeros((len(lines), 3 - edges.shape[1])), edges])
 
-    def _mend(self, field_nt: Floats, missing: NDArray[np.bool_], basis: Floats, visibility: Floats) -> int:
+    def _repair(self, field_nt: Floats, missing: NDArray[np.bool_], basis: Floats, visibility: Floats) -> int:
         ordered = np.sort(field_nt[~missing])
         level_nt = ordered[len(ordered) // 2]
         # A coarse digitiser that flickers between two codes has no spikes.
@@ -91,7 +91,7 @@ class SpikeRemover:
             misfit = np.where(left_out, 0, np.abs(centred - fit) / visibility)
             # The current beyond the piece is unknown, so an edge of a square wave at either end is no spike.
             misfit[[0, -1]] -= np.minimum(misfit[[0, -1]], np.ptp(basis[:, -3:] @ weights[-3:]))
-            found = self._standing_out(misfit, floor_nt)
+            found = self._outliers(misfit, floor_nt)
             if not passes_left or not found.any() or (left_out | found).mean() > _MOST_LEFT_OUT:
                 break
             left_out |= found
@@ -99,7 +99,7 @@ class SpikeRemover:
         field_nt[spikes] = fit[spikes] + level_nt
         return int(spikes.sum())
 
-    def _standing_out(self, misfit: Floats, floor_nt: float) -> NDArray[np.bool_]:
+    def _outliers(self, misfit: Floats, floor_nt: float) -> NDArray[np.bool_]:
         typical = np.partition(misfit, len(misfit) // 2)[len(misfit) // 2]
         found: NDArray[np.bool_] = misfit > max(_THRESHOLD_MEDIANS * typical, floor_nt)
         if not found.any():

@@ -68,7 +68,7 @@ class BroadbandEstimator:
             self._descend(np.hstack(self._waiting), self._waiting_count)
         self._waiting, self._waiting_count, self._lead = [], 0, 0
         for octave in self._octaves:
-            octave.break_off()
+            octave.mark_gap()
 
     def _descend(self, values: Floats, end: int) -> None:
         values, spikes = without_spikes(values)

@@ -69,7 +69,7 @@ class Fields:
             low_hz, high_hz = max(low_hz, table_hz[0]), min(high_hz, table_hz[-1])
         if low_hz >= high_hz:
             raise InputError(
-                f"no band is left above {low_hz:g} Hz at {rate_hz:g} samples a second; check the rate, "
+                f"no usable band above {low_hz:g} Hz at {rate_hz:g} samples a second; check the rate, "
                 'the calibrations, and whether source = "broadband" is meant'
             )
         return low_hz, high_hz

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from emdaq_dsp.rmt.fields import Fields
-from emdaq_dsp.rmt.regression import Equations, consensus, robust_equations, thinned
+from emdaq_dsp.rmt.regression import Equations, merge_shortest, robust_equations, robust_sum
 from emdaq_dsp.stream import Complexes, Floats
 
 WINDOW = 96
@@ -92,7 +92,7 @@ class Octave:
         )
         return decimated
 
-    def break_off(self) -> None:
+    def mark_gap(self) -> None:
         """The next samples do not follow on from the last."""
         self._unwindowed = self._undecimated = self._unwindowed[:, :0]
 
@@ -115,7 +115,7 @@ class Octave:
             held = np.concatenate(self._held, axis=1)
             self._held = (held[:, BATCH_WINDOWS:].copy(),)
             self._folded = {
-                band: thinned(self._with_folded(band, held[:, :BATCH_WINDOWS])) for band in self._bands
+                band: merge_shortest(self._with_folded(band, held[:, :BATCH_WINDOWS])) for band in self._bands
             }
 
     @property
@@ -137,7 +137,7 @@ class Octave:
             return None
         self._held = (np.concatenate(self._held, axis=1),) if len(self._held) > 1 else self._held
         stretches = self._with_folded(band, self._held[0])
-        return (self._centre_hz(band), consensus(stretches)) if stretches else None
+        return (self._centre_hz(band), robust_sum(stretches)) if stretches else None
 
     def _centre_hz(self, band: Band) -> float:
         return float(np.exp(np.log(self._frequencies_hz[self._within(band)]).mean()))

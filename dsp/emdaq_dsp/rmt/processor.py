@@ -106,7 +106,7 @@ class RmtProcessor:
     def finish(self) -> list[Output]:
         outputs: list[Output] = []
         while self._waiting and self._conducted:
-            outputs += self._obey(self._waiting.popleft())
+            outputs += self._handle_event(self._waiting.popleft())
         if self._stretch and self._stretch.count:
             whole = not (self._conducted or self._settings.sounding_s)
             estimate = self._estimate(self._stretch)
@@ -120,7 +120,7 @@ class RmtProcessor:
         self._end = index
         outputs: list[Output] = []
         while self._waiting and self._waiting[0].index <= index:
-            outputs += self._obey(self._waiting.popleft())
+            outputs += self._handle_event(self._waiting.popleft())
         return outputs
 
     def _begin(self, index: int) -> None:
@@ -135,7 +135,7 @@ class RmtProcessor:
         step = max(usual if count >= usual else usual / 2, MIN_PREVIEW_SAMPLES, PREVIEW_GROWTH * count)
         self._next_preview = count + round(step)
 
-    def _obey(self, event: Event) -> list[Output]:
+    def _handle_event(self, event: Event) -> list[Output]:
         stretch, self._stretch = self._stretch, None
         if event.kind == events.BEGIN or self._settings.sounding_s:
             self._begin(event.index)

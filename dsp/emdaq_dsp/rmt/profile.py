@@ -81,7 +81,7 @@ class _Site:
     longitude_deg: float
     stations: list[Transmitter]
 
-    def heard(self, frequency_hz: float) -> Transmitter | None:
+    def station_at(self, frequency_hz: float) -> Transmitter | None:
         return next((s for s in self.stations if abs(s.frequency_hz - frequency_hz) <= SAME_STATION_HZ), None)
 
 
@@ -152,7 +152,9 @@ class VlfProfile:
             turned = (forward * heading.conjugate()).real < TURNED_COSINE * abs(heading)
             self._forwards[key] = -forward if turned else forward
         self._forwards = {
-            hz: sense for hz, sense in self._forwards.items() if any(site.heard(hz) for site in sites[::-1])
+            hz: sense
+            for hz, sense in self._forwards.items()
+            if any(site.station_at(hz) for site in sites[::-1])
         }
 
     def _filter(self, span: list[_Site], weights: Floats) -> Filtered:
@@ -170,7 +172,7 @@ class VlfProfile:
             stations=[
                 _weighted(readings, weights, forward, hz)
                 for hz, forward in sorted(self._forwards.items())
-                if any(readings := [site.heard(hz) for site in used])
+                if any(readings := [site.station_at(hz) for site in used])
             ],
         )
 

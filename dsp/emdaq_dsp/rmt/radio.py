@@ -159,8 +159,8 @@ class RadioEstimator:
             noise = np.einsum("fac,fc,fbc->ab", weights, floors[line.bins], weights.conj())
             summed = cross[line.bins].sum(axis=0)
             station = measure(line, summed, noise, spectra.bin_hz, spectra.count, self._settings)
-            if station.objection:
-                rejected.append(_rejected(station, station.objection))
+            if station.rejection_reason:
+                rejected.append(_rejected(station, station.rejection_reason))
             else:
                 stations.append(station)
         if not _reversed(stations):

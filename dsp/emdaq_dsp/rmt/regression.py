@@ -11,7 +11,7 @@ UNKNOWNS = 4
 """A response to each horizontal field, and the slope of each in log frequency."""
 MIN_INDEPENDENT = 8.0
 MIN_WINDOWS = 3
-STRAY_SIGMAS = 5.0
+STRETCH_OUTLIER_SIGMAS = 5.0
 MAX_STRETCHES = 32
 START_LEVERAGE = 2.0
 FINAL_LEVERAGE = 10.0
@@ -87,7 +87,7 @@ def robust_equations(
     rights = (adjoint @ outputs).transpose(2, 0, 1)
     grams = matrices if references is inputs else adjoint @ references
     magnetic = np.hstack([_power(inputs[..., :2]), _power(references[..., :2])])
-    leverage = (magnetic / (_middle(magnetic.T).T + _TINY)).max(axis=1) + _TINY
+    leverage = (magnetic / (_upper_median(magnetic.T).T + _TINY)).max(axis=1) + _TINY
 
     def summed(weights: Floats, terms: Complexes) -> Complexes:
         return (weights @ terms.reshape(windows, -1)).reshape(-1, UNKNOWNS, UNKNOWNS)
@@ -99,11 +99,11 @@ def robust_equations(
     weights = np.tile(np.minimum(1, START_LEVERAGE / leverage), (outputs.shape[2], 1))
     for done in range(_START_ROUNDS + _FINAL_ROUNDS):
         matrix, right = normal(weights)
-        if done in (0, _START_ROUNDS + _FINAL_ROUNDS - 1) and not _settled(matrix):
+        if done in (0, _START_ROUNDS + _FINAL_ROUNDS - 1) and not _well_conditioned(matrix):
             return None
         responses = np.linalg.solve(matrix, right[..., None])[..., 0]
         residual = _power(outputs - (inputs.reshape(-1, UNKNOWNS) @ responses.T).reshape(outputs.shape)).T
-        excess = (residual + _TINY) / (_middle(residual) + _TINY)
+        excess = (residual + _TINY) / (_upper_median(residual) + _TINY)
         if done < _START_ROUNDS:
             weights = np.minimum(1, START_LEVERAGE / leverage) * np.minimum(1, excess**-0.5)
         else:
@@ -118,13 +118,15 @@ def robust_equations(
     noise = (weights * residual).sum(axis=1) / total
     signal = (weights * _power(outputs).T).sum(axis=1) / total
     # Among stretches, a noisy one counts less, and one with a failed coil hardly at all.
-    worth = np.clip(1 - noise / (signal + _TINY), 1e-3, 1) ** 2 / (noise + 1e-12 * signal + _TINY)
-    weights = weights * worth[:, None]
+    stretch_weight = np.clip(1 - noise / (signal + _TINY), 1e-3, 1) ** 2 / (noise + 1e-12 * signal + _TINY)
+    weights = weights * stretch_weight[:, None]
     scatter = summed(weights**2 * residual * redundancy / bins, grams)
-    return Equations(*normal(weights), scatter, worth * total * noise, worth * total * signal, windows)
+    return Equations(
+        *normal(weights), scatter, stretch_weight * total * noise, stretch_weight * total * signal, windows
+    )
 
 
-def thinned(stretches: Sequence[Equations]) -> tuple[Equations, ...]:
+def merge_shortest(stretches: Sequence[Equations]) -> tuple[Equations, ...]:
     """Limits the number of stretches, by merging the two shortest neighbours."""
     if len(stretches) <= MAX_STRETCHES:
         return tuple(stretches)
@@ -132,13 +134,15 @@ def thinned(stretches: Sequence[Equations]) -> tuple[Equations, ...]:
     return (*stretches[:at], stretches[at] + stretches[at + 1], *stretches[at + 2 :])
 
 
-def consensus(stretches: Sequence[Equations]) -> Equations:
+def robust_sum(stretches: Sequence[Equations]) -> Equations:
     """Sums the stretches, with almost no weight on outliers such as a time when a sensor was off."""
     if len(stretches) > 2:
         responses, errors = map(np.array, zip(*(stretch.solve() for stretch in stretches), strict=True))
         middle = np.median(responses.real, axis=0) + 1j * np.median(responses.imag, axis=0)
         off = np.abs(responses - middle) ** 2
-        stray = (off / (2 * errors**2 + np.median(off, axis=0) + _TINY)).max(axis=2) / STRAY_SIGMAS**2
+        stray = (off / (2 * errors**2 + np.median(off, axis=0) + _TINY)).max(
+            axis=2
+        ) / STRETCH_OUTLIER_SIGMAS**2
         weights = 1 / (1 + np.minimum(stray, 1e6) ** 4)
         stretches = [stretch.weighted(own) for stretch, own in zip(stretches, weights, strict=True)]
     return sum(stretches[1:], stretches[0])
@@ -149,12 +153,12 @@ def _power(coefficients: Complexes) -> Floats:
     return power
 
 
-def _middle(rows: Floats) -> Floats:
+def _upper_median(rows: Floats) -> Floats:
     """Each row's median, or the value just above it: several times quicker than numpy's."""
     at = rows.shape[1] // 2
     return np.partition(rows, at)[:, at, None]
 
 
-def _settled(matrices: Complexes) -> bool:
+def _well_conditioned(matrices: Complexes) -> bool:
     sizes = np.linalg.svd(matrices, compute_uv=False)
     return bool((sizes[:, -1] * _WORST_CONDITION > sizes[:, 0]).all())

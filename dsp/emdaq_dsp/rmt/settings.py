@@ -152,5 +152,5 @@ class RmtSettings(Settings):
         if self.source == "broadband" and not (channels.ex and channels.ey and channels.hx and channels.hy):
             raise ValueError('source = "broadband" needs the channels ex, ey, hx and hy')
         if self.source == "radio" and channels.remote_hx:
-            raise ValueError('a remote reference serves only source = "broadband"; remove its channels')
+            raise ValueError('a remote reference needs source = "broadband"; remove its channels')
         return self

@@ -25,7 +25,7 @@ class Station:
     """One radio station's measurements, with its polarisation and responses for the tensor fit."""
 
     transmitter: Transmitter
-    objection: str | None
+    rejection_reason: str | None
     """Why it is no distant station."""
     polarisation: Complexes
     """Hx and Hy, for each unit of the field across the bearing."""
@@ -110,8 +110,8 @@ def measure(
     values, errors = np.array([value for value, _ in ratios]), np.array([error for _, error in ratios])
     # Noise in the polarisation turns one electric component into the other.
     crossed = np.nan_to_num(bearing_error) * np.abs(values[[3, 2, 4]])
-    objection = next((text for text, holds in objections.items() if holds), None)
-    return Station(transmitter, objection, values[:2], values[2:], np.hypot(errors[2:], crossed))
+    rejection_reason = next((text for text, holds in objections.items() if holds), None)
+    return Station(transmitter, rejection_reason, values[:2], values[2:], np.hypot(errors[2:], crossed))
 
 
 def _horizontal(x: Floats, y: Floats, azimuth: float) -> Floats:

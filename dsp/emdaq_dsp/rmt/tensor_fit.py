@@ -39,16 +39,16 @@ class _Rows:
         """Of the outliers."""
         while True:
             kept = np.flatnonzero(self.kept)
-            self._covariance = self._covariances(self._likeliest_scatter())[0]
+            self._covariance = self._covariances(self._most_likely_scatter())[0]
             if len(kept) < MIN_FOR_OUTLIERS or len(kept) <= 0.7 * len(logs):
                 break
             # An outlier raises the scatter and hides in it, so it is judged by the scatter without it.
-            suspect = kept[np.argmax(self._left_out(self._covariance)[0])]
+            suspect = kept[np.argmax(self._leave_one_out(self._covariance)[0])]
             self.kept[suspect] = False
-            scatter = self._likeliest_scatter()
+            scatter = self._most_likely_scatter()
             self.kept[suspect] = True
             covariance = self._covariances(scatter)[0]
-            scores, misfits = (part[kept == suspect][0] for part in self._left_out(covariance))
+            scores, misfits = (part[kept == suspect][0] for part in self._leave_one_out(covariance))
             if scores < OUTLIER_SIGMAS:
                 break
             self.kept[suspect], self.misfits[suspect] = False, misfits
@@ -60,12 +60,12 @@ class _Rows:
         noise = 2 * self._errors[self.kept].T ** 2 + scatters[:, None, None] ** 2 + 1e-10
         return np.asarray(prior + noise[..., None] * np.eye(len(logs)), complex)
 
-    def _likeliest_scatter(self) -> Floats:
+    def _most_likely_scatter(self) -> Floats:
         covariances, values = self._covariances(SCATTERS), self._values[self.kept].T
         misfits = np.vecdot(values, np.linalg.solve(covariances, values[None, :, :, None])[..., 0]).real
         return SCATTERS[[np.argmin((misfits + np.linalg.slogdet(covariances)[1]).sum(axis=1))]]
 
-    def _left_out(self, covariance: Complexes) -> tuple[Floats, Floats]:
+    def _leave_one_out(self, covariance: Complexes) -> tuple[Floats, Floats]:
         """How far the others miss each station: in standard deviations, and as it is."""
         inverses = np.linalg.inv(covariance)
         pulls = np.abs(np.einsum("rij,jr->ri", inverses, self._values[self.kept]))

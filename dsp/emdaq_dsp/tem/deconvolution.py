@@ -34,16 +34,16 @@ TAIL_RELAXATION = 4.0
 """The e-folds of time over which its slope approaches LATE_SLOPE."""
 TAIL_BASE = np.log(1.5)
 """The e-folds of time over which the last slope is measured."""
-TAIL_BEND = 0.75
+TAIL_CURVATURE_WEIGHT = 0.75
 """The share of the slope's last change that goes on."""
-TAIL_DOUBT = 0.1
+TAIL_RELATIVE_ERROR = 0.1
 """The continuation's relative error for each e-fold."""
 
-# The values among which the fit takes the likeliest; see _Choice.
+# The values among which the fit takes the likeliest; see _Hyperparameters.
 SCALES = (4.0, 40.0, 400.0)
 SCATTERS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 NOISES = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-MOST_MISFITS = 10
+MAX_MISFITS = 10
 MISFIT_PENALTY = 10.0
 """In minus twice the log-likelihood: early gates are set aside only on strong evidence."""
 
@@ -115,7 +115,7 @@ class _Solution:
     values: Floats
     root: Floats
     """Upper triangular; root' root is the inverse of the covariance."""
-    surprise: float
+    neg2_log_likelihood: float
     """Minus twice the logarithm of the marginal likelihood."""
 
     @classmethod
@@ -124,14 +124,16 @@ class _Solution:
         weighted = np.column_stack([design, data]) / sigma[:, None]
         r = np.asarray(np.linalg.qr(np.vstack([weighted, np.eye(count, count + 1)]), mode="r"))
         root = r[:count, :count]
-        surprise = r[count, count] ** 2 + 2 * np.log(np.abs(root.diagonal())).sum() + 2 * np.log(sigma).sum()
-        return cls(solve_triangular(root, r[:count, count]), root, float(surprise))
+        neg2_log_likelihood = (
+            r[count, count] ** 2 + 2 * np.log(np.abs(root.diagonal())).sum() + 2 * np.log(sigma).sum()
+        )
+        return cls(solve_triangular(root, r[:count, count]), root, float(neg2_log_likelihood))
 
     def error(self, rows: Floats) -> Floats:
         return np.asarray(np.linalg.norm(solve_triangular(self.root, rows.T, trans="T"), axis=0))
 
 
-class _Choice(NamedTuple):
+class _Hyperparameters(NamedTuple):
     """The hyperparameters of the fit, which are chosen by maximum marginal likelihood."""
 
     scale: float = SCALES[0]
@@ -166,36 +168,36 @@ class StepFit:
         # The ramp lowers early gates, so their size says too little of the step response's.
         ramps_s = np.array([gated.segment.ramp_off_s or 0.0 for gated in segments])[self._segment]
         prior = _prior(time_s, size * (1 + ramps_s / time_s), 2 * self._taus_s)
-        self._choice = self._likeliest(factors * prior)
-        self._prior = prior * self._choice.scale
+        self._hyperparameters = self._maximise_likelihood(factors * prior)
+        self._prior = prior * self._hyperparameters.scale
         self._design = factors * self._prior
-        self._solution = _Solution.of(self._design, self._data, self._sigma(self._choice))
+        self._solution = _Solution.of(self._design, self._data, self._sigma(self._hyperparameters))
         self._continue_tail()
-        self.scatter = self._choice.scatter
-        self.first_s = float(np.sort(time_s)[self._choice.misfits])
+        self.scatter = self._hyperparameters.scatter
+        self.first_s = float(np.sort(time_s)[self._hyperparameters.misfits])
         """Gates before this are misfits."""
 
-    def _sigma(self, choice: _Choice) -> Floats:
-        scatter = np.where(self._rank < choice.misfits, 1.0, choice.scatter)
-        return np.asarray(np.hypot(self._error + choice.noise * self._noise, scatter * self._size))
+    def _sigma(self, hyper: _Hyperparameters) -> Floats:
+        scatter = np.where(self._rank < hyper.misfits, 1.0, hyper.scatter)
+        return np.asarray(np.hypot(self._error + hyper.noise * self._noise, scatter * self._size))
 
-    def _likeliest(self, design: Floats) -> _Choice:
+    def _maximise_likelihood(self, design: Floats) -> _Hyperparameters:
         @cache
-        def surprise(choice: _Choice) -> float:
-            solution = _Solution.of(design * choice.scale, self._data, self._sigma(choice))
-            return solution.surprise + MISFIT_PENALTY * bool(choice.misfits)
+        def neg2_log_likelihood(hyper: _Hyperparameters) -> float:
+            solution = _Solution.of(design * hyper.scale, self._data, self._sigma(hyper))
+            return solution.neg2_log_likelihood + MISFIT_PENALTY * bool(hyper.misfits)
 
-        def varied(choice: _Choice, name: str, values: Iterable[Any]) -> _Choice:
-            tried = (choice._replace(scatter=s, **{name: value}) for value in values for s in SCATTERS)
-            return min(tried, key=surprise)
+        def varied(hyper: _Hyperparameters, name: str, values: Iterable[Any]) -> _Hyperparameters:
+            tried = (hyper._replace(scatter=s, **{name: value}) for value in values for s in SCATTERS)
+            return min(tried, key=neg2_log_likelihood)
 
-        best = _Choice()
+        best = _Hyperparameters()
         for _ in range(2):
             if self._noise.any():
                 best = varied(best, "noise", NOISES)
             best = varied(best, "scale", SCALES)
             if best.scatter > SCATTERS[1]:
-                best = varied(best, "misfits", range(min(MOST_MISFITS, len(design) // 3) + 1))
+                best = varied(best, "misfits", range(min(MAX_MISFITS, len(design) // 3) + 1))
         return best
 
     def _step_rows(self, time_s: Floats) -> Floats:
@@ -206,9 +208,9 @@ class StepFit:
 
         If the last gate is well above the noise, tie what follows to a smooth continuation of its slope.
         """
-        gate, sigma = self._time_s.argmax(), self._sigma(self._choice)
-        strength = abs(self._data[gate]) / sigma[gate]
-        if strength < 10:
+        gate, sigma = self._time_s.argmax(), self._sigma(self._hyperparameters)
+        signal_to_noise = abs(self._data[gate]) / sigma[gate]
+        if signal_to_noise < 10:
             return
         ends = self._step_rows(self._time_s[gate] * np.exp(-TAIL_BASE * np.array([2, 1, 0])))
         later = self._step_rows(self._time_s[gate] * np.exp(TAIL_STEPS))
@@ -217,9 +219,9 @@ class StepFit:
             values = ends @ self._solution.values
             if values[1] * values[2] <= 0 or not 1.1 < values[1] / values[2] < 12:
                 return
-            fall, doubt = _continuation(values, strength)
+            fall, tail_error = _continuation(values, signal_to_noise)
             design = np.vstack([self._design, later - np.outer(fall, ends[-1])])
-            self._solution = _Solution.of(design, data, np.append(sigma, doubt * abs(values[-1])))
+            self._solution = _Solution.of(design, data, np.append(sigma, tail_error * abs(values[-1])))
 
     def at(self, time_s: Floats) -> tuple[Floats, Floats]:
         """The step response and its standard error; NaN outside the span of the fitted gates."""
@@ -237,22 +239,24 @@ class StepFit:
         # A free gain joins the fit: second = model + share * second.
         rows = in_first | in_second
         design = np.column_stack([self._design, self._data * in_second])[rows]
-        sigmas = (self._sigma(self._choice._replace(scatter=scatter))[rows] for scatter in SCATTERS)
-        solution = min((_Solution.of(design, self._data[rows], s) for s in sigmas), key=lambda s: s.surprise)
+        sigmas = (self._sigma(self._hyperparameters._replace(scatter=scatter))[rows] for scatter in SCATTERS)
+        solution = min(
+            (_Solution.of(design, self._data[rows], s) for s in sigmas), key=lambda s: s.neg2_log_likelihood
+        )
         share = float(solution.values[-1])
         error = float(solution.error(np.eye(design.shape[1])[-1:])[0])
         return share / (1 - share), error / (1 - share) ** 2
 
 
-def _continuation(values: Floats, strength: float) -> tuple[Floats, Floats]:
+def _continuation(values: Floats, signal_to_noise: float) -> tuple[Floats, Floats]:
     """The decay at TAIL_STEPS and its error, over the last of three values that lie TAIL_BASE apart."""
     earlier, latest = values[:2] / values[1:]
-    bend = float(np.clip(np.log(latest / earlier) / TAIL_BASE**2, -1, 1)) if earlier > 1 else 0.0
-    bend *= TAIL_BEND / (1 + (50 / strength) ** 2)  # only strong gates show a bend
-    excess = np.log(latest) / TAIL_BASE + bend * TAIL_BASE / 2 - LATE_SLOPE
+    curvature = float(np.clip(np.log(latest / earlier) / TAIL_BASE**2, -1, 1)) if earlier > 1 else 0.0
+    curvature *= TAIL_CURVATURE_WEIGHT / (1 + (50 / signal_to_noise) ** 2)  # only strong gates show a bend
+    excess = np.log(latest) / TAIL_BASE + curvature * TAIL_BASE / 2 - LATE_SLOPE
     log_fall = -LATE_SLOPE * TAIL_STEPS + excess * TAIL_RELAXATION * np.expm1(-TAIL_STEPS / TAIL_RELAXATION)
-    fall = np.exp(log_fall - bend * (TAIL_STEPS + np.expm1(-TAIL_STEPS)))
-    return fall, TAIL_DOUBT * (1 + abs(excess) + abs(bend)) * TAIL_STEPS * fall
+    fall = np.exp(log_fall - curvature * (TAIL_STEPS + np.expm1(-TAIL_STEPS)))
+    return fall, TAIL_RELATIVE_ERROR * (1 + abs(excess) + abs(curvature)) * TAIL_STEPS * fall
 
 
 def _time_constants(time_s: Floats, segments: Sequence[Segment]) -> Floats:

@@ -194,9 +194,9 @@ class Gating:
         cells = np.empty((len(ends), self._cell_count))
         peaks = np.empty(len(ends))
         after_ramp = self._spans[self._open_s > 0]
-        judged = slice(max(after_ramp.min(), 1), after_ramp.max()) if len(after_ramp) else slice(1, 2)
-        judged = slice(judged.start - self.first, judged.stop - self.first)
-        most_for_peak = min(PEAK_TRANSIENTS, MAX_PEAK_SAMPLES // max(judged.stop - judged.start, 1))
+        peak_span = slice(max(after_ramp.min(), 1), after_ramp.max()) if len(after_ramp) else slice(1, 2)
+        peak_span = slice(peak_span.start - self.first, peak_span.stop - self.first)
+        most_for_peak = min(PEAK_TRANSIENTS, MAX_PEAK_SAMPLES // max(peak_span.stop - peak_span.start, 1))
         found, for_peak = [], []
         for row, anchor in enumerate(anchors):
             own = read(anchor + self.first, anchor + self.end)
@@ -204,9 +204,9 @@ class Gating:
             in_cells = own[self._cell_first - self.first :][: self._cell * self._cell_count]
             cells[row] = in_cells.reshape(-1, self._cell) @ self._fade
             if row < most_for_peak:
-                for_peak.append(own[judged].copy())
+                for_peak.append(own[peak_span].copy())
             sizes = np.abs(own, out=own)
-            peaks[row] = np.fmax.reduce(sizes[judged])
+            peaks[row] = np.fmax.reduce(sizes[peak_span])
             found.append(anchor + self.first + np.flatnonzero(sizes >= full_scale * (1 - _ROUNDING)))
         shares = _cubic(ends - anchors)[[1, 0, 2, 3]]
         shares[0] = 1

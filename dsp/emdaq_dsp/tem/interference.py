@@ -68,7 +68,7 @@ def robust_misfit(values: Floats, currents_a: Floats, usable: Flags) -> tuple[Fl
 
 
 @dataclass(frozen=True, eq=False)
-class Traced:
+class InterferenceFit:
     """The interference that was fitted in one batch, and the gates that sferics affect."""
 
     in_gates: Floats
@@ -80,7 +80,7 @@ class Traced:
     cell_noise: float
 
 
-class Tracer:
+class InterferenceFitter:
     """Fits the interference in successive batches. Each fit starts from the terms of the previous one."""
 
     def __init__(self, mains_hz: float, decay_shapes: Floats) -> None:
@@ -88,13 +88,13 @@ class Tracer:
         self._mains_hz = mains_hz
         self._terms: set[Term] = set()
 
-    def trace(self, cells: Windows, gates: Windows, currents_a: Floats) -> Traced:
+    def fit_batch(self, cells: Windows, gates: Windows, currents_a: Floats) -> InterferenceFit:
         batch = _Batch(cells, currents_a, self._decay_shapes)
         if not batch.usable.any():
             nothing = np.zeros(gates.values.shape)
-            return Traced(nothing, nothing[None], nothing > 0, np.nan)
+            return InterferenceFit(nothing, nothing[None], nothing > 0, np.nan)
         batch.fit([])
-        batch.tune(self._mains_hz)
+        batch.find_mains_frequency(self._mains_hz)
         most = min(MAX_TERMS, int(batch.usable.sum()) // CELLS_PER_TERM)
         known = sorted(filter(batch.can_fit, self._terms), key=lambda term: term[::-1])
         terms = (known or batch.new_terms([]))[:most]
@@ -150,9 +150,9 @@ class _Batch:
         normal = rooted @ rooted.T
         normal += np.diag(1e-10 * normal.diagonal() + 1e-300) - shared @ shared.T
         self._root = _over_root(normal, np.eye(len(normal)))
-        rest = self._less_decay(self._values) * self._root_weights
+        rest = self._subtract_decay(self._values) * self._root_weights
         self._amounts = self._root.T @ (self._root @ (rooted @ rest.ravel()))
-        return self._weigh(self._values - np.tensordot(self._amounts, self._design, 1))
+        return self._update_weights(self._values - np.tensordot(self._amounts, self._design, 1))
 
     def _set_weights(self, used: Flags, shares: Floats) -> None:
         """Also makes the decay's shapes orthonormal under them."""
@@ -163,31 +163,31 @@ class _Batch:
         gram += np.diag(1e-13 * gram.diagonal() + 1e-200)
         self._decays = _over_root(gram, shapes.T).T
 
-    def _less_decay(self, values: Floats) -> Floats:
+    def _subtract_decay(self, values: Floats) -> Floats:
         stacked = self._currents_a @ (self._weights * values)
         return values - np.outer(self._currents_a, self._decays @ (stacked @ self._decays))
 
-    def _weigh(self, cleaned: Floats) -> bool:
+    def _update_weights(self, cleaned: Floats) -> bool:
         misfit, spreads = robust_misfit(cleaned, self._currents_a, self.usable)
         live = self.usable.any(axis=0)
         rough = max(float(np.median(spreads[live])), self._floor)
         # Cells at the ramps scatter with the timing, and count for little.
         shares = np.where(spreads > 2 * rough, rough / np.maximum(spreads, rough), 1.0)
         sizes = np.abs(misfit) * shares
-        calm = self.usable & (sizes < 6 * rough)
-        freedom = max(int(calm.sum() - live.sum()) - len(self._design), 1)
-        noise = max(float(np.sqrt(np.square(sizes[calm]).sum() / freedom)), self._floor)
+        inliers = self.usable & (sizes < 6 * rough)
+        freedom = max(int(inliers.sum() - live.sum()) - len(self._design), 1)
+        noise = max(float(np.sqrt(np.square(sizes[inliers]).sum() / freedom)), self._floor)
         hit = self.usable & (sizes > SFERIC_SIGMAS * noise) & (shares == 1)
         sferics = np.zeros_like(hit)
         near = np.add.outer(np.flatnonzero(hit), np.arange(SFERIC_CELLS[0], SFERIC_CELLS[1] + 1))
         np.put(sferics, near, True, "wrap")
         moved = abs(noise / self._noise - 1) > 0.05 or (sferics != self._sferics).mean() > 0.01
         self._noise, self._sferics = noise, sferics
-        self._set_weights(calm & ~sferics, shares)
-        self._weighted_misfit = self._weights * self._less_decay(cleaned)
+        self._set_weights(inliers & ~sferics, shares)
+        self._weighted_misfit = self._weights * self._subtract_decay(cleaned)
         return bool(moved)
 
-    def tune(self, nominal_hz: float) -> None:
+    def find_mains_frequency(self, nominal_hz: float) -> None:
         """Find the mains frequency at the strongest of its low harmonics."""
         frequencies_hz, power = self._spectrum()
         top = int(0.4 / self._cell_s / nominal_hz)
@@ -195,9 +195,9 @@ class _Batch:
         if not len(harmonics):
             return
         trials_hz = nominal_hz * (1 + np.linspace(-1, 1, 601) * MAINS_TOLERANCE)
-        heard = np.interp(np.outer(harmonics, trials_hz), frequencies_hz, power)
-        best = int(np.argmax(heard.sum(axis=0)))
-        harmonic = harmonics[np.argmax(heard[:, best])]
+        spectrum_at_lines = np.interp(np.outer(harmonics, trials_hz), frequencies_hz, power)
+        best = int(np.argmax(spectrum_at_lines.sum(axis=0)))
+        harmonic = harmonics[np.argmax(spectrum_at_lines[:, best])]
         near = round(harmonic * trials_hz[best] / frequencies_hz[1])
         mains_hz = _peak_hz(frequencies_hz, power, max(near - 2, 1), near + 3) / harmonic
         if self._duration_s <= SHORT_S:
@@ -213,9 +213,9 @@ class _Batch:
         envelopes = self._envelopes[: self._degrees]
         weighted = (envelopes * self._weighted_misfit).reshape(-1, len(cells.offsets_s))
         within = (weighted @ self._waves[0].view(float)).view(complex)
-        heard = (within.reshape(*envelopes.shape[:2], -1) * self._waves[1]).sum(axis=1)
+        spectrum_at_lines = (within.reshape(*envelopes.shape[:2], -1) * self._waves[1]).sum(axis=1)
         expected = self._noise**2 * np.tensordot(envelopes**2, self._weights, 2) + 1e-300
-        power = np.abs(heard) ** 2 / expected[:, None]
+        power = np.abs(spectrum_at_lines) ** 2 / expected[:, None]
         have = set(known)
         found = []
         # A term far below the strongest may be only its leakage, so it waits for the next round.
@@ -252,11 +252,11 @@ class _Batch:
         powers = scores[self._drift_terms :].reshape(-1, 2).mean(axis=1)
         return [term for term, power in zip(self._terms, powers, strict=True) if power > TERM_POWER / 2]
 
-    def traced(self, gates: Windows) -> Traced:
+    def traced(self, gates: Windows) -> InterferenceFit:
         basis = self._basis(gates, self._legendre(gates), self._terms, drift=True)
         apart_s = np.abs(np.subtract.outer(self._cells.offsets_s, gates.offsets_s))
         touching = apart_s < (gates.widths_s + self._cell_s) / 2
-        return Traced(
+        return InterferenceFit(
             np.tensordot(self._amounts, basis, 1),
             self._noise * np.tensordot(self._root, basis, 1),
             self._sferics.astype(float) @ touching > 0,

@@ -74,7 +74,7 @@ class TemProcessor:
         self._signal_span: list[int] = []
         self._height = LoopHeight()
         self._count = 0
-        self._conducted = False
+        self._has_events = False
         self._site: str | None = None
         if settings.listens:
             self._listen_from(0)
@@ -84,7 +84,7 @@ class TemProcessor:
         return self._advance()
 
     def mark(self, event: Event) -> list[Output]:
-        self._conducted = True
+        self._has_events = True
         if event.kind == ALTITUDE:
             self._height.add(event)
         if event.kind not in _KINDS or self._settings.listens:
@@ -96,7 +96,7 @@ class TemProcessor:
         end = self._history.end
         if self._settings.listens:
             self._waiting.clear()
-        elif not self._conducted:
+        elif not self._has_events:
             raise InputError(
                 "this recording does not say when each of the segments was sent; "
                 f"name the one that it holds in recorded_segment: {', '.join(self._plans)}"
@@ -131,7 +131,7 @@ class TemProcessor:
                 outputs += self._stack_batches(self._stretch, event.index if event else sys.maxsize)
             if event is None or event.index > self._history.end:
                 break
-            outputs += self._obey(self._waiting.popleft())
+            outputs += self._handle_event(self._waiting.popleft())
         stretch = self._stretch
         self._history.forget_before(stretch.done - stretch.stack.margin if stretch else self._history.end)
         return outputs
@@ -151,7 +151,7 @@ class TemProcessor:
             stretch.done = stop
         return outputs
 
-    def _obey(self, event: Event) -> list[Output]:
+    def _handle_event(self, event: Event) -> list[Output]:
         stretch, self._stretch = self._stretch, None
         if event.kind == events.BEGIN:
             self._stretch = _Stretch(self._stack_for(event), event.index, event.index)
@@ -174,16 +174,17 @@ class TemProcessor:
         name, purpose = event.data["segment"], event.data["purpose"]
         if name not in self._plans:
             raise InputError(
-                f"the run sent segment '{name}', which the settings lack; {suggestion(name, self._plans)}"
+                f"the run sent segment '{name}', which is not in the settings; "
+                f"{suggestion(name, self._plans)}"
             )
         if earlier := self._stacks.get((name, purpose)):
             return earlier.copy()
-        plan = self._as_sent(self._plans[name], event.data["readings"])
+        plan = self._with_measured_pulse(self._plans[name], event.data["readings"])
         return SegmentStack(self._settings, self._stream, plan, self._gatings[name], purpose)
 
     @staticmethod
-    def _as_sent(plan: SegmentPlan, readings: dict[str, float]) -> SegmentPlan:
-        """What the transmitter measured of itself counts over what it was meant to do."""
+    def _with_measured_pulse(plan: SegmentPlan, readings: dict[str, float]) -> SegmentPlan:
+        """The current and ramp that the transmitter measured override those in the settings."""
         measured = {key: readings[key] for key in ("current_a", "ramp_off_s") if readings.get(key, 0) > 0}
         return replace(plan, settings=plan.settings.model_copy(update=measured))
 

@@ -12,7 +12,7 @@ from emdaq_dsp.tem import timing
 from emdaq_dsp.tem.events import Purpose
 from emdaq_dsp.tem.feedback import TemStack
 from emdaq_dsp.tem.gating import Gating
-from emdaq_dsp.tem.interference import Tracer
+from emdaq_dsp.tem.interference import InterferenceFitter
 from emdaq_dsp.tem.settings import SegmentPlan, TemSettings
 from emdaq_dsp.tem.stack import Stack
 from emdaq_dsp.tem.survey import Decay, GatedSegment
@@ -40,7 +40,7 @@ class SegmentStack:
         self.margin = math.ceil(2 * half + abs(settings.transmitter.delay_s) * stream.rate_hz) + 16
         """Samples needed on either side of a batch."""
         self._stacks = {
-            name: Stack(len(plan.time_s), Tracer(settings.mains_hz, gating.decay_shapes))
+            name: Stack(len(plan.time_s), InterferenceFitter(settings.mains_hz, gating.decay_shapes))
             for name in settings.channels.components
         }
         self._peaks = dict.fromkeys(self._stacks, math.nan)
@@ -52,10 +52,10 @@ class SegmentStack:
         self.transients = 0
 
     def copy(self) -> "SegmentStack":
-        twin = copy.copy(self)
-        twin._stacks = {name: stack.copy() for name, stack in self._stacks.items()}
-        twin._peaks, twin._steps = dict(self._peaks), dict(self._steps)
-        return twin
+        duplicate = copy.copy(self)
+        duplicate._stacks = {name: stack.copy() for name, stack in self._stacks.items()}
+        duplicate._peaks, duplicate._steps = dict(self._peaks), dict(self._steps)
+        return duplicate
 
     def add(self, history: History, batch: range, steady: range) -> None:
         """Stack the transients whose ramps end in `batch`, using no sample outside `steady`."""

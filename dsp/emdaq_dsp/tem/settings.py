@@ -57,7 +57,7 @@ class Channels(Settings):
     @model_validator(mode="after")
     def _one_timing(self) -> Self:
         if self.current and self.trigger:
-            raise ValueError("both current and trigger would give the timing; remove one")
+            raise ValueError("only one of current and trigger can give the timing; remove one")
         return self
 
     @property

@@ -7,13 +7,13 @@ from scipy.special import chdtri
 
 from emdaq_dsp.stream import Floats
 from emdaq_dsp.tem.gating import Windows
-from emdaq_dsp.tem.interference import Tracer, robust_misfit
+from emdaq_dsp.tem.interference import InterferenceFitter, robust_misfit
 from emdaq_dsp.tem.survey import Decay
 
 OUTLIER_SIGMAS = 4.5
 CLIPPED_SHARE = 0.25
 """A gate clipped more often than this is clipped by the decay, and is flagged; less often, by sferics."""
-BY_CHANCE = 1e-3
+SIGNIFICANCE_LEVEL = 1e-3
 
 
 class Stack:
@@ -30,8 +30,8 @@ class Stack:
     is significantly larger. Only sums are stored, so memory does not grow. No published source was used.
     """
 
-    def __init__(self, gate_count: int, tracer: Tracer) -> None:
-        self._tracer = tracer
+    def __init__(self, gate_count: int, fitter: InterferenceFitter) -> None:
+        self._fitter = fitter
         self._batches = np.zeros(gate_count)
         self._weight = np.zeros(gate_count)
         self._sum = np.zeros(gate_count)
@@ -40,12 +40,12 @@ class Stack:
         self._clipped = np.zeros(gate_count, bool)
 
     def copy(self) -> "Stack":
-        twin = copy.copy(self)
-        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
-        return twin
+        duplicate = copy.copy(self)
+        vars(duplicate).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return duplicate
 
     def add(self, gates: Windows, cells: Windows, currents_a: Floats) -> None:
-        traced = self._tracer.trace(cells, gates, currents_a)
+        traced = self._fitter.fit_batch(cells, gates, currents_a)
         present = np.isfinite(gates.values)
         saturated = (gates.clipped & present).sum(axis=0) > CLIPPED_SHARE * present.sum(axis=0)
         usable = present & (saturated | ~(gates.clipped | traced.sferics))
@@ -62,16 +62,16 @@ class Stack:
         strength = np.maximum(currents_a @ pull, 1e-300)
         means = (pull * cleaned).sum(axis=0) / strength
         scatter = (usable * (cleaned - pulses_a * means) ** 2).sum(axis=0) / np.maximum(counts - 1, 1)
-        from_tracing = np.square(np.einsum("ptg,tg->pg", traced.basis, pull / strength)).sum(axis=0)
+        fit_variance = np.square(np.einsum("ptg,tg->pg", traced.basis, pull / strength)).sum(axis=0)
         # Weighing a gate by its own scatter would make the errors too small; the cells' noise is well known.
         noise = traced.cell_noise if np.isfinite(traced.cell_noise) else 1.0
         in_gates = noise**2 * (cells.offsets_s[1] - cells.offsets_s[0]) / 1.5 / gates.widths_s
         # A short batch can hardly tell the mains from the decay, and must not spoil the long ones.
-        weights = np.where(counts > 1, strength / (in_gates + strength * from_tracing), 0.0)
+        weights = np.where(counts > 1, strength / (in_gates + strength * fit_variance), 0.0)
         self._batches += counts > 1
         self._weight += weights
         self._sum += weights * means
-        self._variance += weights**2 * (scatter / strength + from_tracing)
+        self._variance += weights**2 * (scatter / strength + fit_variance)
         self._moments += weights**2 * means ** np.arange(3)[:, None]
         self._clipped |= saturated
 
@@ -82,6 +82,8 @@ class Stack:
         between = self._moments[2] - 2 * mean * self._moments[1] + mean**2 * self._moments[0]
         between *= self._batches / freedom
         # Batches that disagree more than their own errors allow show noise too slow for one batch to see.
-        unsteady = (self._batches > 1) & (between * freedom > self._variance * chdtri(freedom, BY_CHANCE))
+        unsteady = (self._batches > 1) & (
+            between * freedom > self._variance * chdtri(freedom, SIGNIFICANCE_LEVEL)
+        )
         error = np.sqrt(np.where(unsteady, between, self._variance)) / weight
         return Decay(mean * scale, error * abs(scale), self._clipped.copy())

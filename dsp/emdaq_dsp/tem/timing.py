@@ -40,10 +40,10 @@ class Pulses:
         """
         numbers = np.arange(len(self.ends))
         steps = np.diff(self.ends)
-        next_door = np.abs(steps / half - 1) < MAX_FREQUENCY_ERROR
-        spacing = steps[next_door].mean() if next_door.any() else half
+        adjacent = np.abs(steps / half - 1) < MAX_FREQUENCY_ERROR
+        spacing = steps[adjacent].mean() if adjacent.any() else half
         slips = np.abs(steps - spacing * np.rint(steps / spacing)) > 2 * STEADY_SAMPLES
-        groups = np.split(numbers, 1 + np.flatnonzero(slips & ~next_door))
+        groups = np.split(numbers, 1 + np.flatnonzero(slips & ~adjacent))
         trains = [group for group in groups if len(group) >= MIN_TRAIN]
         loose = np.setdiff1d(numbers, np.concatenate([numbers[:0], *trains]))
         return [*trains, loose] if len(loose) > 1 else trains
@@ -109,7 +109,7 @@ def _as_stated(
     heights = np.interp(falls[:, None] - reach - np.arange(1, level + 1), at, fractions).mean(axis=1)
     if heights.min() < MIN_STEP:
         raise InputError(
-            "channels.current cannot time a pulse that is so short beside its turn-off; "
+            "channels.current cannot time a pulse that is so short compared with its turn-off; "
             "use channels.trigger or transmitter.first_turn_on_s in its place"
         )
     fine = np.add.outer(falls, np.linspace(-reach, reach, 4001))

@@ -55,7 +55,7 @@ def test_a_whole_conversation(bench):
         (SETTINGS.replace('"turns":4', '"turns":1'), None, "did not take turns"),
         (SETTINGS.replace(":32,", ":32.05,"), None, "did not take frequency_hz"),
         (SETTINGS, '{"on":false,"faults":[]}', "did not switch on"),
-        (SETTINGS, '{"on":true,"faults":[],"current_a":"8"}', "senseless status"),
+        (SETTINGS, '{"on":true,"faults":[],"current_a":"8"}', "invalid status"),
     ],
 )
 def test_a_wrong_read_back_ends_in_off(bench, taken, status, message):

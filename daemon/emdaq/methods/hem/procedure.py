@@ -49,7 +49,7 @@ class HemFlight:
             raise plan.error("limits.max_duty", "a bird transmits for the whole flight; remove the key")
 
     async def conduct(self, run: Run) -> None:
-        pilot, duration_s = _Pilot(run, self._method), self.settings.duration_s
+        pilot, duration_s = _FlightTasks(run, self._method), self.settings.duration_s
         work = [
             pilot.show_warnings(),
             pilot.show_lines(),
@@ -60,7 +60,7 @@ class HemFlight:
         await first_to_end(*work)
 
 
-class _Pilot:
+class _FlightTasks:
     def __init__(self, run: Run, method: HemSettings) -> None:
         self._run = run
         self._method = method
@@ -72,7 +72,7 @@ class _Pilot:
 
     async def show_warnings(self) -> None:
         run = self._run
-        standing: dict[str, str] = {}
+        active: dict[str, str] = {}
         try:
             with run.collect(HemWatch) as watches:
                 while True:
@@ -80,11 +80,11 @@ class _Pilot:
                     warnings = dict(watch.warnings)
                     if watch.time_s < self._sending_from_s:
                         warnings.pop("no_signal", None)
-                    for cause in standing | warnings:
+                    for cause in active | warnings:
                         run.set_condition(f"hem:{cause}", warnings.get(cause))
-                    standing = warnings
+                    active = warnings
         finally:
-            for cause in standing:
+            for cause in active:
                 run.set_condition(f"hem:{cause}", None)
 
     async def show_lines(self) -> None:

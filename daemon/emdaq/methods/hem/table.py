@@ -32,7 +32,7 @@ def read_hem_table(
     """A reading for each row, in the file's order."""
     assert settings.table
     if settings.lags != Lags():
-        raise InputError(f"{path}: a table's rows are taken as they are; remove lags from the settings")
+        raise InputError(f"{path}: lags cannot be applied to a table; remove lags from the settings")
     table = _Table(settings, settings.table)
     count, size = 0, path.stat().st_size
     rows = read_table(path, table.names, take_record=table.take_record, max_bytes=None)
@@ -105,7 +105,7 @@ class _Table:
         if value in _USUAL_DUMMIES and not self._warned:
             self._warned = True
             log.warning(
-                "%s, column %s: %s is read as a value; if it stands for none, set table.missing",
+                "%s, column %s: %s is read as a value; if it marks a missing value, set table.missing",
                 *(row.place, column, row.cells[column]),
             )
         return value

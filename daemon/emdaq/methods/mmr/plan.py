@@ -30,7 +30,7 @@ class _EvenDepths(Settings):
     count: int = Field(ge=1, le=MAX_DEPTHS)
 
 
-def _spelled_out(depths: Any) -> Any:
+def _expand_depths(depths: Any) -> Any:
     if not isinstance(depths, dict):
         return depths
     even = _EvenDepths.model_validate(depths)
@@ -38,7 +38,7 @@ def _spelled_out(depths: Any) -> Any:
 
 
 Depths = Annotated[
-    list[MetresOrZero], Field(min_length=1, max_length=MAX_DEPTHS), BeforeValidator(_spelled_out)
+    list[MetresOrZero], Field(min_length=1, max_length=MAX_DEPTHS), BeforeValidator(_expand_depths)
 ]
 """A list, or { first, step, count }."""
 
@@ -122,13 +122,16 @@ def build_plan(settings: PlanSettings, sensor_offsets_m: Sequence[float]) -> lis
             for row in rows
         ]
     else:
-        plan = [_reading(places, *planned) for planned in _laid_out(settings, places, sensor_offsets_m)]
+        plan = [
+            _reading(places, *planned)
+            for planned in _readings_from_layout(settings, places, sensor_offsets_m)
+        ]
     if not plan:
         raise InputError("the plan is empty; check the electrodes' depths, dipole_length_m and max_offset_m")
     return plan
 
 
-def _laid_out(
+def _readings_from_layout(
     settings: PlanSettings, places: _Places, sensor_offsets_m: Sequence[float]
 ) -> list[tuple[int, int, float]]:
     """A, B and the sensor's depth for each reading."""

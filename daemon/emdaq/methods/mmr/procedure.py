@@ -39,7 +39,7 @@ class SurveySettings(PlanSettings):
     @model_validator(mode="after")
     def _stacking_ends(self) -> Self:
         if self.target_error_nt_per_a and not self.max_reading_s:
-            raise ValueError("target_error_nt_per_a needs max_reading_s, in case the target is out of reach")
+            raise ValueError("target_error_nt_per_a needs max_reading_s, in case the target is never reached")
         if self.max_reading_s and self.max_reading_s < 2 * self.signal_s:
             raise ValueError("max_reading_s must be at least twice signal_s, to hold both polarities")
         return self

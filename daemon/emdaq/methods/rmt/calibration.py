@@ -31,7 +31,9 @@ def read_calibration(path: Path, magnetic: bool, chopper: str | None = None) -> 
     lines = read_lines(path, MAX_SETTINGS_BYTES)
     if chopper or any(_METRONIX_UNIT.search(line) or _CHOPPER.match(line) for line in lines):
         if not magnetic:
-            raise InputError(f"{path}: a Metronix table is a coil's; give a dipole a CSV file of its gain")
+            raise InputError(
+                f"{path}: a Metronix table is for a coil; for a dipole, give a CSV file of its gain"
+            )
         points = _metronix(path, chopper)
     else:
         points = _csv(path, _COIL_UNITS if magnetic else {"gain": 1.0})

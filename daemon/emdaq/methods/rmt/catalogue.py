@@ -22,7 +22,7 @@ def read_catalogue(path: Path) -> list[Table]:
         if row.cells["name"].lower() in ("total", "sum"):
             raise InputError(f"{row.place}: a spreadsheet's total is no station; remove the row")
         if (frequency_hz := row.number("frequency_hz")) < LOWEST_STATION_HZ:
-            raise InputError(f"{row.place}: no station sends at {frequency_hz:g} Hz; give hertz, not kHz")
+            raise InputError(f"{row.place}: no station transmits at {frequency_hz:g} Hz; give hertz, not kHz")
         entry = {"name": row.cells["name"], "frequency_hz": frequency_hz, **entry}
         validated(CatalogueEntry, entry, row.place)
         entries.append(entry)

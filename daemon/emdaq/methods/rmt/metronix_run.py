@@ -65,7 +65,7 @@ class MetronixRun:
         if self._count <= 0:
             first, last = (self.channels[at].path.name for at in (starts_s.argmin(), starts_s.argmax()))
             raise InputError(
-                f"{path}: its channels share no time, as {last} begins {np.ptp(starts_s):g} s after {first}; "
+                f"{path}: the channels do not overlap: {last} begins {np.ptp(starts_s):g} s after {first}; "
                 "check that they are whole, and of one run"
             )
         delays_s = tuple(((self._skips - early) / self.rate_hz).tolist())

@@ -29,7 +29,7 @@ class MetronixRecording(MetronixRun):
 
 
 def rmt_table(run: MetronixRun, own: Table) -> Table:
-    """The user's `own` keys count over the files'. What neither gives is asked for in one message."""
+    """The user's `own` settings override those in the files. One error lists all that are missing."""
     source = own.get("source", "radio" if run.rate_hz >= RADIO_RATE_HZ else "broadband")
     given = own["channels"] if isinstance(own.get("channels"), dict) else {}
     channels, lacking = {}, []
@@ -56,7 +56,7 @@ def rmt_table(run: MetronixRun, own: Table) -> Table:
     if source == "broadband" and absent:
         cures.insert(0, f"put the files of {' and '.join(absent)} in the same folder")
     if cures:
-        raise InputError(f"{run.path}: the run's files do not suffice; {', and '.join(cures)}")
+        raise InputError(f"{run.path}: the run's files lack some settings; {', and '.join(cures)}")
     return overlaid({"method": "rmt", "source": source, "channels": channels}, own)
 
 

@@ -90,11 +90,11 @@ class _Soundings:
         self._automatic = gains.adjustable and fixed.keys() != gains.lowest().keys()
 
     async def take(self, site: str, repeat: bool) -> None:
-        await self._run.pausable(functools.partial(self._sound, site, repeat))
+        await self._run.pausable(functools.partial(self._take_sounding, site, repeat))
         for note in (await self._results.get()).notes:
             self._run.warn(f"site {site}: {note}")
 
-    async def _sound(self, site: str, repeat: bool) -> None:
+    async def _take_sounding(self, site: str, repeat: bool) -> None:
         run, gains = self._run, self._gains
         lowest = chosen = gains.lowest() | self._fixed
         if self._automatic:
@@ -127,11 +127,11 @@ class _Soundings:
         start = await self._begin()
         try:
             await self._run.reached(start + self._run.samples_in(PROBE_S))
-            while self._bursts and not (await self._hear(start)).duration_s:
+            while self._bursts and not (await self._next_stack(start)).duration_s:
                 pass
         finally:
             self._run.mark(events.discard_event)
-        while not (stack := await self._hear(start)).final:
+        while not (stack := await self._next_stack(start)).final:
             pass
         return stack
 
@@ -139,12 +139,12 @@ class _Soundings:
         """Until it is long enough or good enough, or a channel clips whose gain could be lower."""
         target_percent = self._settings.target_error_percent or -math.inf
         while True:
-            stack = await self._hear(start)
+            stack = await self._next_stack(start)
             enough = stack.duration_s >= self._settings.duration_s or stack.error_percent <= target_percent
             if enough or _clipped(stack, lowerable):
                 return stack
 
-    async def _hear(self, start: int) -> RmtStack:
+    async def _next_stack(self, start: int) -> RmtStack:
         while (stack := await self._stacks.get()).start_index != start:
             pass
         return stack

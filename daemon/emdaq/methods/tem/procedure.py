@@ -88,7 +88,7 @@ class _Soundings:
             name: gains.lowest() if plan.settings.gain == "auto" else gains.fixed(plan.settings.gain)
             for name, plan in self._plans.items()
         }
-        self._unheard = 0  # stretches that have ended, and whose final stack has not come yet
+        self._pending_stacks = 0  # stretches that have ended, and whose final stack has not come yet
         self._reached_target: set[str] = set()
         self._stacked: dict[str, int] = {}  # transients of this sounding's earlier cycles
         self._peaks: Mapping[str, float] = {}
@@ -97,22 +97,22 @@ class _Soundings:
 
     async def take(self, site: str, repeat: bool) -> None:
         run, self._site = self._run, site
-        afresh = repeat or self._count % self._settings.noise_every == 0
+        recalibrate = repeat or self._count % self._settings.noise_every == 0
         self._count += 1
         self._reached_target.clear()
         if self._bursts:
-            await self._catch_up()
+            await self._await_pending_stacks()
         self._stacked.clear()
         for cycle in range(self._settings.cycles):
             for name, plan in self._plans.items():
-                if afresh and cycle == 0:
+                if recalibrate and cycle == 0:
                     await run.pausable(functools.partial(self._prepare, plan))
                 if name not in self._reached_target:
                     await run.pausable(functools.partial(self._stack, plan, "signal", plan.settings.stacks))
         with run.collect(TemSounding) as soundings:
             run.mark(lambda index: events.close_event(index, site, repeat))
             if not self._settings.continuous:
-                await self._catch_up()
+                await self._await_pending_stacks()
                 await soundings.get()
 
     async def _prepare(self, plan: SegmentPlan) -> None:
@@ -120,7 +120,7 @@ class _Soundings:
         if own.gain == "auto" and self._gains.adjustable:
             self._chosen[own.name] = self._gains.lowest()
             await self._stack(plan, "probe", MIN_PROBE_STACKS if self._bursts else probe_stacks(plan))
-            await self._catch_up()
+            await self._await_pending_stacks()
             self._chosen[own.name] = self._gains.fitting(self._peaks)
         count = max(own.stacks // 4, MIN_NOISE_STACKS) if own.noise_stacks is None else own.noise_stacks
         if count:
@@ -132,7 +132,7 @@ class _Soundings:
         duration_s = (count + 1) * (max(BURST_S, plan.half_period_s) if self._bursts else plan.half_period_s)
         watched = self._bursts or (purpose == "signal" and plan.settings.target_time_s is not None)
         if watched:
-            await self._catch_up()
+            await self._await_pending_stacks()
         await self._gains.set(self._chosen[name])
         async with self._current(plan, purpose, duration_s) as readings:
             settle_s = SETTLE_PULSES * plan.half_period_s
@@ -140,7 +140,7 @@ class _Soundings:
             start = run.mark(lambda at: events.begin_event(at, name, purpose, readings, self._site), steady)
             try:
                 end = start + run.samples_in(duration_s)
-                work = [run.reached(end), self._follow(plan, start, count if watched else None)]
+                work = [run.reached(end), self._monitor_stack(plan, start, count if watched else None)]
                 if self._shunt and purpose != "noise" and not self._bursts:
                     work.append(run.watch_shunts([self._shunt], start))
                 await first_to_end(*work)
@@ -148,7 +148,7 @@ class _Soundings:
                 run.mark(events.discard_event)
                 raise
             run.mark(events.end_event)
-            self._unheard += 1
+            self._pending_stacks += 1
 
     @contextlib.asynccontextmanager
     async def _current(
@@ -164,11 +164,11 @@ class _Soundings:
         ) as readings:
             yield readings
 
-    async def _follow(self, plan: SegmentPlan, start: int, count: int | None) -> None:
+    async def _monitor_stack(self, plan: SegmentPlan, start: int, count: int | None) -> None:
         """Returns once the stack in progress is good enough. With no `count`, it only keeps watch."""
         own, before = plan.settings, self._stacked.get(plan.settings.name, 0)
         while True:
-            stack = await self._hear()
+            stack = await self._next_stack()
             if count is None or stack.start_index != start:
                 continue
             if stack.purpose == "signal" and own.target_time_s and own.target_error_percent:
@@ -180,14 +180,14 @@ class _Soundings:
             if self._bursts and stack.transients - (before if stack.purpose == "signal" else 0) >= count:
                 return
 
-    async def _catch_up(self) -> None:
-        while self._unheard:
-            await self._hear()
+    async def _await_pending_stacks(self) -> None:
+        while self._pending_stacks:
+            await self._next_stack()
 
-    async def _hear(self) -> TemStack:
+    async def _next_stack(self) -> TemStack:
         stack = await self._stacks.get()
         if stack.final:
-            self._unheard -= 1
+            self._pending_stacks -= 1
             self._peaks = stack.peak_fraction
             if stack.purpose == "signal":
                 self._stacked[stack.segment] = stack.transients

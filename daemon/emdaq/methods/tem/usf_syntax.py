@@ -86,7 +86,7 @@ class Sweep(Keys):
         if not self.heading:
             self.heading = [cell.upper() for cell in cells]
             if not {"TIME", "VOLTAGE"} <= set(self.heading) or len(set(self.heading)) < len(cells):
-                raise InputError(f"{place}: a heading that names TIME and VOLTAGE, once each, belongs here")
+                raise InputError(f"{place}: expected a heading that names TIME and VOLTAGE, once each")
         elif len(cells) != len(self.heading):
             raise InputError(
                 f"{place}: {len(cells)} value(s) under a heading of {len(self.heading)}; "

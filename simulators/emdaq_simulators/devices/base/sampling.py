@@ -72,7 +72,7 @@ class SimulatedDigitiser(SimulatedDevice):
     def _oldest_untaken(self) -> int | None:
         """The index of the first sample that was sent and still waits for the client."""
 
-    def _listened_to(self) -> bool:
+    def _has_client(self) -> bool:
         return not self.faults.silent
 
     def _time_s(self, index: int) -> float:
@@ -129,4 +129,4 @@ class SimulatedDigitiser(SimulatedDevice):
         oldest = self._oldest_untaken()
         if oldest is None or oldest != self._oldest:
             self._oldest, self._oldest_since = oldest, time.monotonic()
-        return not self._listened_to() or time.monotonic() - self._oldest_since > self.patience_s
+        return not self._has_client() or time.monotonic() - self._oldest_since > self.patience_s

@@ -141,7 +141,7 @@ class ScpiDevice(SimulatedDevice):
                     break
             else:
                 if header.endswith("?"):
-                    replies.append(self._spell(reply))
+                    replies.append(self._format_value(reply))
         return ";".join(replies)
 
     def _run(self, header: str, parameter: str) -> object:
@@ -160,7 +160,7 @@ class ScpiDevice(SimulatedDevice):
         self.after_command()
         return None
 
-    def _spell(self, value: object) -> str:
+    def _format_value(self, value: object) -> str:
         if isinstance(value, bool):
             return str(int(value))
         if isinstance(value, int):
@@ -176,7 +176,7 @@ class ScpiDevice(SimulatedDevice):
 
     def _take_error(self) -> str:
         code = self._errors.popleft() if self._errors else 0
-        return f'{self._spell(code)},"{ERROR_TEXTS[code]}"'
+        return f'{self._format_value(code)},"{ERROR_TEXTS[code]}"'
 
     def _take_events(self) -> int:
         events, self._events = self._events, 0

@@ -79,7 +79,7 @@ class SimulatedT7(SimulatedDigitiser):
             if self.faults.silent:
                 continue
             try:
-                reply = self._carry_out(request[1:])
+                reply = self._execute_command(request[1:])
             except _Refusal as refusal:
                 self._last_error = refusal.labjack_code
                 reply = bytes([request[1] | 0x80, refusal.modbus_code])
@@ -96,7 +96,7 @@ class SimulatedT7(SimulatedDigitiser):
             if self._listener is writer:
                 self._listener = None  # and the stream runs on, as it does after a host has crashed
 
-    def _carry_out(self, request: bytes) -> bytes:
+    def _execute_command(self, request: bytes) -> bytes:
         if request[0] not in (0x03, 0x10) or len(request) < 5:
             raise _Refusal(ILLEGAL_FUNCTION)
         address, count = struct.unpack_from(">HH", request, 1)
@@ -186,9 +186,9 @@ class SimulatedT7(SimulatedDigitiser):
         asked_v = self._settings[40000 + 2 * number] or 10
         return min((range_v for range_v in RANGES_V if range_v >= 0.999 * asked_v), default=10.0)
 
-    def _listened_to(self) -> bool:
+    def _has_client(self) -> bool:
         connected = self._listener is not None and not self._listener.is_closing()
-        return super()._listened_to() and connected and bool(self._settings[4016] & 1)
+        return super()._has_client() and connected and bool(self._settings[4016] & 1)
 
     def _oldest_untaken(self) -> int | None:
         if not (self._listener and self._listener.transport.get_write_buffer_size()):

@@ -78,13 +78,13 @@ class FramedDevice(SimulatedDevice):
                 if frame_type == COMMAND:
                     await self.faults.delay_reply()
                     self._asker = writer
-                    self._write(writer, self._frame(REPLY, _json(self._carry_out(payload))))
+                    self._write(writer, self._frame(REPLY, _json(self._execute_command(payload))))
                 elif frame_type == TAKEN:
                     self._taken(writer, int.from_bytes(payload, "little"))
         finally:
             self._line_closed(writer)
 
-    def _carry_out(self, payload: bytes) -> Message:
+    def _execute_command(self, payload: bytes) -> Message:
         try:
             message = json.loads(payload)
             sequence, name, arguments = int(message["seq"]), str(message["command"]), dict(message["args"])

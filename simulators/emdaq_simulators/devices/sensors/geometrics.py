@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from emdaq_simulators.devices.base.talker import SimulatedTalker
+from emdaq_simulators.devices.base.serial_sensor import SimulatedSerialSensor
 from emdaq_simulators.world import World
 
 
-class SimulatedCounter(SimulatedTalker):
+class SimulatedCounter(SimulatedSerialSensor):
     """A simulated Geometrics counter, which sends the magnetic field as text."""
 
     def __init__(self, world: World, field_nt_at: Callable[[float], float], rate_hz: float = 10.0) -> None:

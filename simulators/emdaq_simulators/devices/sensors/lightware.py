@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Callable
 from typing import Literal
 
-from emdaq_simulators.devices.base.talker import SimulatedTalker
+from emdaq_simulators.devices.base.serial_sensor import SimulatedSerialSensor
 from emdaq_simulators.world import World
 
 RANGE_AND_LOST_M = {"sf11": (120.0, 130.0), "sf30": (100.0, 160.0)}
 
 
-class SimulatedLaser(SimulatedTalker):
+class SimulatedLaser(SimulatedSerialSensor):
     """A simulated LightWare laser altimeter."""
 
     def __init__(

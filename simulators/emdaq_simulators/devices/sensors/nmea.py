@@ -5,14 +5,14 @@ import operator
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
-from emdaq_simulators.devices.base.talker import SimulatedTalker
+from emdaq_simulators.devices.base.serial_sensor import SimulatedSerialSensor
 from emdaq_simulators.world import World
 
 Place = tuple[float, float, float]
 """Latitude and longitude in degrees, and metres above sea level."""
 
 
-class SimulatedGnss(SimulatedTalker):
+class SimulatedGnss(SimulatedSerialSensor):
     """A simulated GNSS receiver, which sends NMEA sentences."""
 
     def __init__(self, world: World, place_at: Callable[[float], Place], rate_hz: float = 5.0) -> None:

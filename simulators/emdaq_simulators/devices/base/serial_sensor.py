@@ -10,7 +10,7 @@ from emdaq_simulators.world import World
 MAX_UNREAD_BYTES = 4096
 
 
-class SimulatedTalker(SimulatedDevice):
+class SimulatedSerialSensor(SimulatedDevice):
     """The base class of simulated sensors that send records on a serial line."""
 
     def __init__(self, world: World, driver: str, rate_hz: float) -> None:

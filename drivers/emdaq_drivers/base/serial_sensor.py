@@ -17,25 +17,25 @@ class Decoder(Protocol):
     def feed(self, data: bytes) -> list[Measurement]: ...
 
 
-class TalkerConfig(SerialSettings):
+class SerialSensorConfig(SerialSettings):
     """The serial port, baud rate and time-out of a sensor."""
 
     baud: Baud
     timeout_s: TimeoutSeconds = 3.0
 
 
-class Talker(Sensor):
+class SerialSensor(Sensor):
     """A sensor that sends measurements on a serial line. A subclass supplies the decoder."""
 
     IDENTITY: ClassVar[Identity]
-    config: TalkerConfig
+    config: SerialSensorConfig
 
-    def __init__(self, config: TalkerConfig) -> None:
+    def __init__(self, config: SerialSensorConfig) -> None:
         super().__init__(config)
         self._link: SerialLink | None = None
         self._decoder = self.new_decoder()
         self._waiting: deque[Measurement] = deque()
-        self._heard_at = 0.0
+        self._last_received_at = 0.0
         self._unreadable_bytes = 0
 
     @abstractmethod
@@ -44,7 +44,11 @@ class Talker(Sensor):
     def open(self) -> Identity:
         self.close()
         self._link = SerialLink(self.config.line, self.config.baud, self.config.timeout_s)
-        self._decoder, self._heard_at, self._unreadable_bytes = self.new_decoder(), time.monotonic(), 0
+        self._decoder, self._last_received_at, self._unreadable_bytes = (
+            self.new_decoder(),
+            time.monotonic(),
+            0,
+        )
         try:
             while not self._waiting:  # it has no name to ask for, but its speech shows what it is
                 self._listen()
@@ -75,8 +79,8 @@ class Talker(Sensor):
         self._waiting.extend(self._decoder.feed(data))
         self._unreadable_bytes += len(data)
         if self._waiting:
-            self._heard_at, self._unreadable_bytes = time.monotonic(), 0
-        elif time.monotonic() - self._heard_at > self.config.timeout_s:
+            self._last_received_at, self._unreadable_bytes = time.monotonic(), 0
+        elif time.monotonic() - self._last_received_at > self.config.timeout_s:
             what, cure = (
                 ("nothing readable", "baud and output format")
                 if self._unreadable_bytes
