@@ -123,7 +123,7 @@ def test_the_player_gives_every_sample_and_then_ends(bench, tmp_path):
 
 
 def test_the_player_gives_no_sample_before_its_time(bench, tmp_path):
-    player = bench.driver({"driver": "file", "path": written(tmp_path / "a.wav"), "speed": 1e-7})
+    player = bench.driver({"driver": "file", "path": written(tmp_path / "a.wav"), "speed": 1e-6})
     player.start()
     assert player.read() is None
     assert player.now() == 1

@@ -50,7 +50,10 @@ def test_a_closed_peer_is_noticed_without_waiting_for_the_time_out(last_words):
 
 
 def test_endless_chatter_is_cut_off():
-    with session_with((b":A?\n", b"x" * (1 << 20))) as session, pytest.raises(DeviceError, match="an end"):
+    with (
+        session_with((b":A?\n", b"x" * (1 << 20))) as session,
+        pytest.raises(DeviceError, match="no line ending"),
+    ):
         session.query("A?")
 
 
