@@ -37,7 +37,10 @@ def pcm_format(rate_hz: float, channel_count: int, dtype: str, bits: int, peak: 
 
 
 class SoundFileReader:
-    """Opens the file at once. Integer PCM stays integer; floats keep their values and have no rail."""
+    """Reads a sound file in blocks. The constructor opens the file.
+
+    Integer PCM stays integer. Floats keep their values, and have no clipping level.
+    """
 
     def __init__(self, path: Path | str) -> None:
         self._path = Path(path)
@@ -90,7 +93,7 @@ class SoundFileReader:
         if not self._blanked:
             frame, channel = np.argwhere(wrong)[0]
             log.warning(
-                "%s: sample %d of channel %d is %s; it and any others that are no number count as missing",
+                "%s: sample %d of channel %d is %s; it and any others that are not finite count as missing",
                 *(self._path, self._position + frame, channel, samples[frame, channel]),
             )
         self._blanked = True

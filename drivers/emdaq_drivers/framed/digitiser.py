@@ -14,11 +14,15 @@ RATE_TOLERANCE = 0.01
 
 
 class FramedConfig(ConnectionConfig):
+    """The settings of a digitiser that uses the framed protocol."""
+
     rate_hz: Hertz | None = None
     """The rate to ask for; without it, the device's own."""
 
 
 class FramedDigitiser(GainControl):
+    """The driver of a digitiser that uses the framed protocol."""
+
     Config = FramedConfig
     config: FramedConfig
 
@@ -121,7 +125,7 @@ class _Stream:
     def _receive(self) -> None:
         self._blocks.extend(item for item in self._connection.receive(READ_WAIT_S) if isinstance(item, Block))
         if self._blocks:
-            self._silence.heard()
+            self._silence.reset()
         else:
             self._silence.check()
 

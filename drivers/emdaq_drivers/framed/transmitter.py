@@ -14,11 +14,16 @@ FREQUENCY_TOLERANCE = 1e-4  # the stack is timed from the frequency that was ask
 
 
 class FramedTransmitterConfig(ConnectionConfig, Ratings):
+    """The connection and ratings of a transmitter that uses the framed protocol."""
+
     pass
 
 
 class FramedTransmitter(FailSafeSource):
-    """After a time-out, a reboot or a lost connection, the next call connects afresh."""
+    """The driver of a TEM transmitter that uses the framed protocol.
+
+    After a time-out, a reboot or a lost connection, the next call reconnects.
+    """
 
     Config = FramedTransmitterConfig
     config: FramedTransmitterConfig
@@ -120,7 +125,7 @@ class FramedTransmitter(FailSafeSource):
                 readings = {key: result[key] for key in READINGS if key in result}
                 if all(type(value) in (int, float) for value in readings.values()):
                     return SourceStatus(on, tuple(map(str, faults)), readings)
-        raise DeviceError(f"{self.name} gives the senseless status {str(result)[:120]}; update its firmware")
+        raise DeviceError(f"{self.name} gives the invalid status {str(result)[:120]}; update its firmware")
 
 
 def _agrees(taken: object, asked: object, tolerance: float) -> bool:

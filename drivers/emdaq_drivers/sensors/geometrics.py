@@ -2,7 +2,7 @@
 
 import re
 
-from emdaq_drivers.base.talker import Talker, TalkerConfig
+from emdaq_drivers.base.serial_sensor import SerialSensor, SerialSensorConfig
 from emdaq_drivers.roles import Identity, Measurement
 from emdaq_dsp.bounds import Baud
 
@@ -15,7 +15,7 @@ _RECORD = re.compile(rb"\$([ 1][0-9]{5}\.[0-9]{3})((?:,[0-9]{4}){0,17})\r")  # w
 
 
 class CounterDecoder:
-    """Bytes in, cut anywhere; fields out. Echoed commands and damaged records are passed over."""
+    """Decodes a counter's text into magnetic fields. It skips echoes and damaged records."""
 
     def __init__(self) -> None:
         self._tail = b""
@@ -34,11 +34,15 @@ def _magnetic(field_nt: float, counts: list[bytes]) -> Measurement:
     return Measurement("magnetic", values)
 
 
-class GeometricsConfig(TalkerConfig):
+class GeometricsConfig(SerialSensorConfig):
+    """The serial settings of a Geometrics counter."""
+
     baud: Baud = 9600
 
 
-class GeometricsCounter(Talker):
+class GeometricsCounter(SerialSensor):
+    """The driver of a Geometrics caesium magnetometer's counter."""
+
     Config = GeometricsConfig
     IDENTITY = Identity("Geometrics", "caesium counter")
 

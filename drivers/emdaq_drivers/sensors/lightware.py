@@ -4,7 +4,7 @@ import re
 import time
 from typing import Literal
 
-from emdaq_drivers.base.talker import Decoder, Talker, TalkerConfig
+from emdaq_drivers.base.serial_sensor import Decoder, SerialSensor, SerialSensorConfig
 from emdaq_drivers.roles import Identity, Measurement
 from emdaq_drivers.transport.links import SerialLink
 from emdaq_dsp.bounds import Baud, TimeoutSeconds
@@ -24,6 +24,8 @@ def _altitude(distance_m: float) -> Measurement:
 
 
 class TextDecoder:
+    """Decodes the SF11/C's text replies into heights."""
+
     def __init__(self) -> None:
         self._tail = b""
 
@@ -35,6 +37,8 @@ class TextDecoder:
 
 
 class BinaryDecoder:
+    """Decodes the SF30's two-byte readings into heights."""
+
     def __init__(self) -> None:
         self._tail = b""
 
@@ -44,14 +48,18 @@ class BinaryDecoder:
         return [_altitude(((high & 0x7F) * 128 + low) / 100) for high, low in _BINARY.findall(data)]
 
 
-class LightwareConfig(TalkerConfig):
+class LightwareConfig(SerialSensorConfig):
+    """The settings of a LightWare altimeter."""
+
     model: Literal["sf11", "sf30"]
     baud: Baud = 115200
     timeout_s: TimeoutSeconds = 5.0
     """It needs about 4 s after power-up."""
 
 
-class LightwareAltimeter(Talker):
+class LightwareAltimeter(SerialSensor):
+    """The driver of a LightWare laser altimeter."""
+
     Config = LightwareConfig
     config: LightwareConfig
     IDENTITY = Identity("LightWare", "laser altimeter")
@@ -64,7 +72,7 @@ class LightwareAltimeter(Talker):
         return TextDecoder() if self.config.model == "sf11" else BinaryDecoder()
 
     def _prompt(self, link: SerialLink) -> None:
-        answered = self._heard_at >= self._asked_at
+        answered = self._last_received_at >= self._asked_at
         if self.config.model == "sf11" and (answered or time.monotonic() > self._asked_at + ASK_AGAIN_S):
             time.sleep(max(self._asked_at + ASK_EVERY_S - time.monotonic(), 0))
             self._asked_at = time.monotonic()

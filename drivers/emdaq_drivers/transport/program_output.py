@@ -16,7 +16,10 @@ GRACE_S = 1.0
 
 
 class ProgramOutput:
-    """Building one starts the program. One thread reads; `close`, from another, wakes it."""
+    """Starts a program, and reads its standard output.
+
+    One thread reads. Calling `close` from another thread wakes it.
+    """
 
     def __init__(self, command: Sequence[str]) -> None:
         self.name = command[0]
@@ -36,7 +39,7 @@ class ProgramOutput:
         self._listener.start()
 
     @property
-    def last_words(self) -> str:
+    def stderr_tail(self) -> str:
         """The end of its standard error, as a clause to close a message with."""
         text = " ".join(self._tail.decode(errors="replace").split())
         return f"; it said: {text}" if text else ""

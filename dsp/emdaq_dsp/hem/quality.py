@@ -1,4 +1,4 @@
-"""Judges a flight as it goes: each sample's faults, the warnings that stand, and whether to refly a line."""
+"""Quality control during a flight: faults of each sample, active warnings, and lines to refly."""
 
 import math
 from collections import Counter, deque
@@ -30,7 +30,9 @@ LINE_FAULTS = {
 }
 
 
-class Inspector:
+class QualityChecker:
+    """Checks each reading against the tolerances, and keeps a running estimate of the noise."""
+
     def __init__(self, settings: HemSettings) -> None:
         self._limits = settings.tolerances
         self._recent: deque[Reading] = deque(maxlen=NOISE_READINGS)
@@ -66,7 +68,7 @@ class Inspector:
             "noisy": f"noise is over {limits.noise_ppm:g} ppm; check for power lines, storms and bird swing",
             "drift": f"the zero level drifted by over {limits.drift_ppm:g} ppm; fly high passes more often",
             "calibration_overdue": "calibration is overdue; climb to a high pass",
-            "bad_calibration": "a calibration pulse was not believed; check the coil and calibration_ppm",
+            "bad_calibration": "a calibration pulse was rejected; check the coil and calibration_ppm",
             "clipped": "a receiver is clipped; check the bucking",
             "no_signal": "a pair of coils gives no signal; check its transmitter",
             "no_height": "there is no height; check the altimeter",

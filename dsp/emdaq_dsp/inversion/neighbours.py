@@ -1,4 +1,4 @@
-"""Which soundings are tied to each other, and how firmly."""
+"""Chooses the neighbouring soundings that are tied to each other, and the strength of each tie."""
 
 import itertools
 from collections.abc import Sequence
@@ -26,7 +26,14 @@ def points_m(results: Sequence[Result]) -> Floats:
 
 
 def tie_matrix(results: Sequence[Result], settings: InversionSettings) -> sparse.csr_array:
-    """The quadratic form, over soundings, that sums each tie's squared difference in its own errors."""
+    """The matrix T of the ties between soundings, such that for one log parameter m
+
+        m' T m = sum over neighbours i, j of ((m_i - m_j) / ln C)^2,    C = 1 + (c - 1) (d / d_ref)^a
+
+    d is their distance in metres; c, d_ref and a are `tie_factor`, `tie_distance_m` and `tie_exponent`.
+    Neighbours are consecutive soundings, or those of a Delaunay triangulation. Source of C: Steuer (2008, eq.
+    3.24).
+    """
     count, points = len(results), points_m(results)
     if settings.constraint == "spatial":
         pairs = _delaunay_pairs(results, points)
@@ -36,9 +43,9 @@ def tie_matrix(results: Sequence[Result], settings: InversionSettings) -> sparse
     known_m = apart_m[apart_m > 0]
     reference_m = settings.tie_distance_m or (np.median(known_m) if len(known_m) else 1.0)
     relative = np.maximum(np.nan_to_num(apart_m / reference_m, nan=1.0), NEAREST)
-    firmness = 1 / np.log1p((settings.tie_factor - 1) * relative**settings.tie_exponent)
+    tie_weights = 1 / np.log1p((settings.tie_factor - 1) * relative**settings.tie_exponent)
     places = (np.repeat(np.arange(len(pairs)), 2), pairs.ravel())
-    differences = sparse.csr_array((np.outer(firmness, [1, -1]).ravel(), places), (len(pairs), count))
+    differences = sparse.csr_array((np.outer(tie_weights, [1, -1]).ravel(), places), (len(pairs), count))
     return sparse.csr_array(differences.T @ differences)
 
 

@@ -52,7 +52,10 @@ class Sensor(Settings):
 
 
 class Geometry(Settings):
-    """The transmitter borehole is at x = y = 0. Points on the surface are [x, y]."""
+    """The layout of the boreholes, the transmitter and the cables.
+
+    The transmitter borehole is at x = y = 0. Points on the surface are [x, y].
+    """
 
     borehole_separation_m: Metres
     """The sensor borehole's x."""
@@ -82,6 +85,8 @@ class ScheduleRow(Setup):
 
 
 class MmrSettings(Settings):
+    """The settings of the MMR method."""
+
     method: Literal["mmr"]
     frequency_hz: float = Field(ge=0.01, le=1e5)
     """Of the current, sine or square."""
@@ -126,7 +131,7 @@ class MmrSettings(Settings):
             if abs(self.frequency_hz - line_hz) < _CLOSEST_LINE_HZ:
                 otherwise = ", or set railway_hz = 0 if there is no railway" if key == "railway_hz" else ""
                 raise ValueError(
-                    f"frequency_hz = {self.frequency_hz:g} cannot be told from the line at {line_hz:g} Hz "
+                    f"frequency_hz = {self.frequency_hz:g} is too close to the line at {line_hz:g} Hz "
                     f"({key}); transmit at least {_CLOSEST_LINE_HZ:g} Hz away from it{otherwise}"
                 )
         return self

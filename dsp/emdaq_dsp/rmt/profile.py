@@ -1,4 +1,15 @@
-"""Fraser's and Karous and Hjelt's filters of VLF-Z, along a profile as it is walked."""
+"""The Fraser and Karous-Hjelt filters of VLF-Z, computed site by site along a profile.
+
+With H1, H2, ... the values of Hz / H in per cent at evenly spaced sites, in the order of walking:
+
+    Fraser         (H3 + H4) - (H1 + H2)
+    Karous-Hjelt   -0.205 H1 + 0.323 H2 - 1.446 H3 + 1.446 H4 - 0.323 H5 + 0.205 H6
+
+Both are in per cent, and belong half-way between the middle two sites. Level n of Karous-Hjelt uses every
+n-th site, and gives the equivalent current density at a depth of n site spacings. Beamish et al. (1995,
+3.4.11) describe that use of it, but give no coefficients. Neither filter's coefficients were checked against
+the original paper.
+"""
 
 import cmath
 import math
@@ -26,6 +37,8 @@ TURNED_COSINE = -0.25
 
 
 class FilteredStation(Message):
+    """One radio station's filtered in-phase and quadrature values."""
+
     frequency_hz: float
     name: str | None
     inphase_percent: Number
@@ -68,12 +81,15 @@ class _Site:
     longitude_deg: float
     stations: list[Transmitter]
 
-    def heard(self, frequency_hz: float) -> Transmitter | None:
+    def station_at(self, frequency_hz: float) -> Transmitter | None:
         return next((s for s in self.stations if abs(s.frequency_hz - frequency_hz) <= SAME_STATION_HZ), None)
 
 
 class VlfProfile:
-    """Results have no id. `replaces` is set, to the sounding's, where one revises the last that was given."""
+    """Keeps the latest sites of a profile, and filters them as each sounding arrives.
+
+    Its results have no id yet. Where one revises the previous result, `replaces` is copied from the sounding.
+    """
 
     def __init__(self, spacing_m: float | None) -> None:
         self._spacing_m = spacing_m
@@ -136,7 +152,9 @@ class VlfProfile:
             turned = (forward * heading.conjugate()).real < TURNED_COSINE * abs(heading)
             self._forwards[key] = -forward if turned else forward
         self._forwards = {
-            hz: sense for hz, sense in self._forwards.items() if any(site.heard(hz) for site in sites[::-1])
+            hz: sense
+            for hz, sense in self._forwards.items()
+            if any(site.station_at(hz) for site in sites[::-1])
         }
 
     def _filter(self, span: list[_Site], weights: Floats) -> Filtered:
@@ -154,7 +172,7 @@ class VlfProfile:
             stations=[
                 _weighted(readings, weights, forward, hz)
                 for hz, forward in sorted(self._forwards.items())
-                if any(readings := [site.heard(hz) for site in used])
+                if any(readings := [site.station_at(hz) for site in used])
             ],
         )
 

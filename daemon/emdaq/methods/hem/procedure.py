@@ -1,4 +1,4 @@
-"""A flight: the bird transmits throughout, is calibrated at high passes, and the crew hears of faults."""
+"""The HEM procedure: transmits throughout the flight, calibrates at high passes, and shows warnings."""
 
 import functools
 import math
@@ -28,11 +28,15 @@ STALE_S = 5.0
 
 
 class FlightSettings(ListenSettings):
+    """The `[procedure]` settings of a HEM flight."""
+
     current_a: Amperes | None = None
     """Peak, in the strongest transmitter coil."""
 
 
 class HemFlight:
+    """The procedure that runs a HEM flight."""
+
     def __init__(self, plan: SystemPlan) -> None:
         self._method: HemSettings = plan.settings
         self.settings = plan.procedure_settings(FlightSettings)
@@ -45,7 +49,7 @@ class HemFlight:
             raise plan.error("limits.max_duty", "a bird transmits for the whole flight; remove the key")
 
     async def conduct(self, run: Run) -> None:
-        pilot, duration_s = _Pilot(run, self._method), self.settings.duration_s
+        pilot, duration_s = _FlightTasks(run, self._method), self.settings.duration_s
         work = [
             pilot.show_warnings(),
             pilot.show_lines(),
@@ -56,7 +60,7 @@ class HemFlight:
         await first_to_end(*work)
 
 
-class _Pilot:
+class _FlightTasks:
     def __init__(self, run: Run, method: HemSettings) -> None:
         self._run = run
         self._method = method
@@ -68,7 +72,7 @@ class _Pilot:
 
     async def show_warnings(self) -> None:
         run = self._run
-        standing: dict[str, str] = {}
+        active: dict[str, str] = {}
         try:
             with run.collect(HemWatch) as watches:
                 while True:
@@ -76,11 +80,11 @@ class _Pilot:
                     warnings = dict(watch.warnings)
                     if watch.time_s < self._sending_from_s:
                         warnings.pop("no_signal", None)
-                    for cause in standing | warnings:
+                    for cause in active | warnings:
                         run.set_condition(f"hem:{cause}", warnings.get(cause))
-                    standing = warnings
+                    active = warnings
         finally:
-            for cause in standing:
+            for cause in active:
                 run.set_condition(f"hem:{cause}", None)
 
     async def show_lines(self) -> None:

@@ -21,6 +21,8 @@ from emdaq_dsp.mmr.settings import SHUNT_CHANNELS, MmrSettings
 
 
 class SurveySettings(PlanSettings):
+    """The `[procedure]` settings of an MMR survey."""
+
     current_a: Amperes
     """Peak."""
     waveform: Literal["sine", "square"] = "sine"
@@ -37,13 +39,15 @@ class SurveySettings(PlanSettings):
     @model_validator(mode="after")
     def _stacking_ends(self) -> Self:
         if self.target_error_nt_per_a and not self.max_reading_s:
-            raise ValueError("target_error_nt_per_a needs max_reading_s, in case the target is out of reach")
+            raise ValueError("target_error_nt_per_a needs max_reading_s, in case the target is never reached")
         if self.max_reading_s and self.max_reading_s < 2 * self.signal_s:
             raise ValueError("max_reading_s must be at least twice signal_s, to hold both polarities")
         return self
 
 
 class MmrSurvey:
+    """The procedure that runs a cross-hole MMR survey."""
+
     def __init__(self, system: SystemPlan) -> None:
         self._system = system
         self._open_circuit = False

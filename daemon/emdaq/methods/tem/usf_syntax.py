@@ -23,6 +23,8 @@ def _cells(text: str) -> list[str]:
 
 @dataclass
 class Keys:
+    """The /KEY: value entries of one part of a USF file, with typed access."""
+
     place: str
     entries: Entries
 
@@ -69,7 +71,7 @@ class Keys:
 
 @dataclass
 class Sweep(Keys):
-    """Its keys include those of its sounding and of the file."""
+    """One sweep of a USF file: its table, and its keys with those of its sounding and of the file."""
 
     heading: list[str] = field(default_factory=list)
     rows: list[list[float]] = field(default_factory=list)
@@ -84,7 +86,7 @@ class Sweep(Keys):
         if not self.heading:
             self.heading = [cell.upper() for cell in cells]
             if not {"TIME", "VOLTAGE"} <= set(self.heading) or len(set(self.heading)) < len(cells):
-                raise InputError(f"{place}: a heading that names TIME and VOLTAGE, once each, belongs here")
+                raise InputError(f"{place}: expected a heading that names TIME and VOLTAGE, once each")
         elif len(cells) != len(self.heading):
             raise InputError(
                 f"{place}: {len(cells)} value(s) under a heading of {len(self.heading)}; "
@@ -96,6 +98,8 @@ class Sweep(Keys):
 
 @dataclass
 class Sounding(Keys):
+    """One sounding of a USF file, with its sweeps."""
+
     sweeps: list[Sweep] = field(default_factory=list)
 
 

@@ -30,7 +30,10 @@ def pack(counts: NDArray[np.int32], width: int) -> NDArray[Any]:
 
 
 class SimulatedDigitiser(SimulatedDevice):
-    """Sends each sample once the world has passed its time, and holds the world back for a slow client."""
+    """The base class of simulated digitisers.
+
+    Sends each sample once the world has passed its time, and holds the world back for a slow client.
+    """
 
     patience_s = 10.0
     """After a client has taken nothing for this long by the wall clock, the world goes on without it."""
@@ -69,7 +72,7 @@ class SimulatedDigitiser(SimulatedDevice):
     def _oldest_untaken(self) -> int | None:
         """The index of the first sample that was sent and still waits for the client."""
 
-    def _listened_to(self) -> bool:
+    def _has_client(self) -> bool:
         return not self.faults.silent
 
     def _time_s(self, index: int) -> float:
@@ -126,4 +129,4 @@ class SimulatedDigitiser(SimulatedDevice):
         oldest = self._oldest_untaken()
         if oldest is None or oldest != self._oldest:
             self._oldest, self._oldest_since = oldest, time.monotonic()
-        return not self._listened_to() or time.monotonic() - self._oldest_since > self.patience_s
+        return not self._has_client() or time.monotonic() - self._oldest_since > self.patience_s
