@@ -46,7 +46,7 @@ def test_a_wrong_and_stepped_clock_disturbs_neither_sample_times_nor_commands(be
         return emdaq("ctl", verb, "--broker", at(port)["broker"]).stdout
 
     with open_broker(tmp_path, port), Listener(port) as office, daemon(rig.write(), wrong.environment):
-        wait_until(lambda: office.on("/state"))
+        wait_until(lambda: office.on("/status"))
         assert years_out(office.last("/status")) == 7
         assert (ctl("arm"), ctl("start")) == ("lockin: armed\n", "lockin: running\n")
         for years in (-20, 3):
@@ -87,7 +87,7 @@ def test_a_command_on_its_way_during_a_step_keeps_its_expiry(monkeypatch, step_s
         assert station.has_passed(now - timedelta(seconds=30))
 
 
-def test_an_emergency_stop_is_obeyed_however_late_but_not_when_retained(tmp_path):
+def test_an_emergency_stop_is_obeyed_however_late_but_not_when_retained_for_a_system_with_no_source(tmp_path):
     port, topic = spare_port(), "emdaq/lab/hum/command"
     late = {"command": "estop", "expires_utc": "1999-01-01T00:00:00Z"}
     with open_broker(tmp_path, port), Listener(port) as office:

@@ -46,7 +46,8 @@ class CommandDispatcher:
             return
         fields = _fields(payload)
         given_id = fields.get("id")
-        if verb := _halt(fields, payload):
+        # A forgotten retained stop would keep a system with no source from recording, and make nothing safer.
+        if (verb := _halt(fields, payload)) and (system.has_source or not retained):
             self._warn_if_retained(system, verb, retained)
             text_id = safe_text(given_id)[:200] if type(given_id) in (str, int, float) else None
             return self._begin(self._answer(system, text_id, lambda: system.halt(verb)))

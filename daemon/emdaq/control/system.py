@@ -42,6 +42,7 @@ class System:
         self.name = name = parts.plan.name
         self.exit_problem: str | None = None
         """After `shut_down`: what a person must be told."""
+        self.has_source = parts.source is not None
         self.started = asyncio.Event()
         self._station = station
         self._parts = parts

@@ -152,6 +152,8 @@ class SourceSupervisor:
         future.set_running_or_notify_cancel()
         with self._lock:
             waiters.append((time.monotonic(), future))
+            if self._ended:
+                _resolve(waiters, math.inf, DeviceError(f"{self._name} is no longer supervised"))
         self._wake.set()
         return future
 

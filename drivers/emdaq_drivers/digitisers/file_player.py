@@ -20,7 +20,7 @@ class FileConfig(Settings):
     """The settings of the file player."""
 
     path: RelativePath
-    speed: float = Field(default=1.0, ge=1e-6, le=1e9)
+    speed: float = Field(default=1.0, ge=1e-12, le=1e9)
     """Seconds of recording played in each second."""
 
 
