@@ -129,12 +129,14 @@ def test_long_blocks_do_not_overrun_a_step_that_just_fits_the_duty(station, monk
     assert "fault" not in [state["state"] for state in tem.states()]
 
 
-def test_a_hand_just_before_arm_latches(station):
+@pytest.mark.parametrize("verb", ["arm", "stop", "pause", "reset"])
+def test_a_hand_just_before_a_command_latches(station, verb):
     tem = Tem(station)
     station.start()
     tem.source.switch_on_by_hand()
-    assert not tem.ask("arm")["ok"]
-    assert "was found on" in tem.state["reason"]
+    tem.ask(verb)
+    assert not tem.source.on
+    assert "was found on" in str(tem.states())
 
 
 def test_a_source_whose_power_was_cut_for_long_does_not_come_on_when_it_is_back(station):

@@ -75,7 +75,6 @@ class QueuedCommands:
 
     async def arm(self, check: Check) -> None:
         check()
-        await self._gate.look_for_current()  # or `off` would hide a hand that has just switched on
         await self._gate.make_safe()
         self._require_still(State.IDLE, check)
         self._machine.enter(State.ARMED, self.what_start_does())

@@ -55,8 +55,6 @@ class NoSource:
 
     def clear_trip(self) -> None: ...
 
-    async def look_for_current(self) -> None: ...
-
     async def switch_off(self) -> None: ...
 
     async def make_safe(self) -> None: ...
@@ -146,10 +144,6 @@ class SafetyGate:
             self._show()
         self._listener.record("source.off", {})
 
-    async def look_for_current(self, limit_s: float = LAST_READ_BACK_S) -> None:
-        """Ask the instrument now, as someone may just have pressed its output key. That trips the gate."""
-        await _wait(self._supervisor.read_back(), limit_s)
-
     async def make_safe(self) -> None:
         """Source off, then relays open, both read back. Relays stay put while current may be flowing."""
         await self.switch_off()
@@ -163,7 +157,7 @@ class SafetyGate:
         wanted = self._wiring.relays_for(electrodes)
         if self._step:
             raise SafetyError("the source is on, and no relay may move under current")
-        await self.look_for_current(self._source.call_limit_s)
+        await self._look_for_current(self._source.call_limit_s)
         if self.may_be_on:
             await self.switch_off()
         self._both_poles_joined = electrodes.keys() >= set(CURRENT_TERMINALS)
@@ -243,10 +237,14 @@ class SafetyGate:
         if excess := self.limits.excess(current_a):
             raise SafetyError(excess)
 
+    async def _look_for_current(self, limit_s: float = LAST_READ_BACK_S) -> None:
+        """Ask the instrument now, as someone may just have pressed its output key. That trips the gate."""
+        await _wait(self._supervisor.read_back(), limit_s)
+
     async def _confirm(self, step: Step) -> None:
         """Without a last read-back, the routine `off` would hide a hand that had just switched off."""
         if not step.error:
-            await self.look_for_current()
+            await self._look_for_current()
         if step.error:
             raise step.error
 

@@ -237,8 +237,9 @@ class SourceSupervisor:
         urgent = self._ours or bool(self._off_waiters)
         self._free_stuck_paths(now_s, urgent and spare.failed_s >= wanted_s)
         if not main.call and now_s >= main.retry_at_s:
-            # A source that was off and then fell silent is asked first, to see a hand on its front panel.
-            self._call(main, "off", switch_off if urgent else check_and_switch_off)
+            # A source that should be off is asked first, or `off` would hide a hand on its front panel.
+            ask_first = not (urgent and self.energised)
+            self._call(main, "off", check_and_switch_off if ask_first else switch_off)
         stuck = main.call and now_s - max(wanted_s, main.since_s) > SPARE_OFF_AFTER_S
         if (stuck or (urgent and main.failed_s >= wanted_s)) and not spare.call and now_s >= spare.retry_at_s:
             self._call(spare, "off", switch_off)
