@@ -129,6 +129,8 @@ class Mishaps:
         if self._undisturbed and self.random.random() < 0.5:
             self.halt(system)
             self.station.client.reply(self._send(system, "line"), 60)  # it waits for the halt
+            # No read-back can show a hand that comes just before an `off`, so let the halt's last one pass.
+            wait_until(lambda: all(call.what == "status" for call in source.calls[-4:]))
         with source._lock:
             was_on = source.on
             (source.switch_off_by_hand if was_on else source.switch_on_by_hand)()

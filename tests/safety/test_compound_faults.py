@@ -139,6 +139,24 @@ def test_a_hand_just_before_a_command_latches(station, verb):
     assert "was found on" in str(tem.states())
 
 
+def test_a_hand_between_an_off_and_its_read_back_latches(station, monkeypatch):
+    tem = Tem(station)
+    station.start()
+    answer, hands = tem.source.answer, [tem.source.switch_on_by_hand]
+
+    def answer_then_switch_on(by, call, *others):
+        reply = answer(by, call, *others)
+        if call == "off" and hands:
+            hands.pop()()
+        return reply
+
+    monkeypatch.setattr(tem.source, "answer", answer_then_switch_on)
+    tem.ask("arm")
+    tem.wait_until_off()
+    assert not hands
+    assert "was found on" in str(tem.states())
+
+
 def test_a_source_whose_power_was_cut_for_long_does_not_come_on_when_it_is_back(station):
     tem = Tem(station, step_s=LONG_S, autostart=True)
     station.start()

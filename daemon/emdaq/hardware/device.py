@@ -13,6 +13,7 @@ from dataclasses import asdict, astuple, dataclass
 from typing import Any, Generic, TypeVar
 
 from emdaq.hardware.driver_contract import safe_text
+from emdaq.hardware.errors import StillOn
 from emdaq.runtime.threads import start_thread
 from emdaq_drivers.roles import DeviceError, Driver, Identity, SourceTripped
 from emdaq_dsp.errors import InputError
@@ -167,7 +168,7 @@ class Device(Generic[Role]):
         except InputError:
             raise
         except DeviceError as error:
-            kind = SourceTripped if isinstance(error, SourceTripped) else DeviceError
+            kind = next(kind for kind in (SourceTripped, StillOn, DeviceError) if isinstance(error, kind))
             raise kind(f"{self.name}: {safe_text(error)}") from error
         except BaseException as error:
             cause = f"its driver, {self.driver_name}, raised {type(error).__name__}: {safe_text(error)}"

@@ -11,5 +11,9 @@ class SourceLost(DeviceError):
     """A source that had answered has been silent for a long time. It is told once, and stops nothing."""
 
 
+class StillOn(DeviceError):
+    """A source reads back as on after it was told to switch off."""
+
+
 class Inhibited(Exception):
     """Current is not permitted now: the system is being paused or stopped, or has a fault."""

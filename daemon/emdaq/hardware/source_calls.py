@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from emdaq.hardware.device import Connection
 from emdaq.hardware.driver_contract import read_status
+from emdaq.hardware.errors import StillOn
 from emdaq_drivers.base.fail_safe_source import FailSafeSource
 from emdaq_drivers.roles import DeviceError, Digitiser, Drive, Source, SourceStatus
 
@@ -40,7 +41,7 @@ def switch_off(connection: Connection[Source]) -> ReadBack:
         _send_off(connection)
         answer = read_back(connection)
         if answer.status.on:
-            raise DeviceError("it still reads back as on; switch it off by hand")
+            raise StillOn("it still reads back as on; switch it off by hand")
     except BaseException:
         connection.close()
         raise

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from emdaq.hardware.device import Connection, Device
-from emdaq.hardware.errors import Inhibited, SafetyError, SourceLost
+from emdaq.hardware.errors import Inhibited, SafetyError, SourceLost, StillOn
 from emdaq.hardware.limits import Limits
 from emdaq.hardware.source_calls import (
     ReadBack,
@@ -292,7 +292,8 @@ class SourceSupervisor:
 
     def _judge_off(self, path: _Path, outcome: ReadBack | Exception, now_s: float) -> None:
         path.retry_at_s = now_s + RETRY_S
-        if isinstance(outcome, ReadBack) and outcome.was_on and not self._ours:
+        seen_on = outcome.was_on if isinstance(outcome, ReadBack) else isinstance(outcome, StillOn)
+        if seen_on and path.expects_off and not self._ours:
             self._foreign_current()
         if isinstance(outcome, ReadBack) and not self._starting:
             self._epoch += 1
