@@ -5,7 +5,6 @@ import contextlib
 import math
 import time
 from collections.abc import AsyncIterator, Callable, Mapping
-from concurrent.futures import Future
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -18,7 +17,7 @@ from emdaq.hardware.relays import Relays
 from emdaq.hardware.step import Step
 from emdaq.hardware.supervisor import SourceSupervisor
 from emdaq.hardware.wiring import CURRENT_TERMINALS, Wiring
-from emdaq.runtime.threads import call_in_loop
+from emdaq.runtime.threads import call_in_loop, done_within
 from emdaq_drivers.roles import DeviceError, Drive, Shape, Source, Switch
 
 Answer = TypeVar("Answer")
@@ -136,7 +135,7 @@ class SafetyGate:
     async def switch_off(self) -> None:
         self._step, limit_s = None, self._source.call_limit_s
         try:
-            if not await _wait(self._supervisor.switch_off(), limit_s):
+            if not await done_within(self._supervisor.switch_off(), limit_s):
                 raise DeviceError(
                     f"{self._source.name} has not read back as off in {limit_s:g} s; use the hardware stop"
                 )
@@ -204,7 +203,7 @@ class SafetyGate:
             self._duty.switched_on(now_s)
             self._show()
             self._listener.record("source.starting", asdict(drive))
-            await _wait(step.started, None)
+            await done_within(step.started, None)
             try:
                 yield step.readings
             except DeviceError:
@@ -239,7 +238,7 @@ class SafetyGate:
 
     async def _look_for_current(self, limit_s: float = LAST_READ_BACK_S) -> None:
         """Ask the instrument now, as someone may just have pressed its output key. That trips the gate."""
-        await _wait(self._supervisor.read_back(), limit_s)
+        await done_within(self._supervisor.read_back(), limit_s)
 
     async def _confirm(self, step: Step) -> None:
         """Without a last read-back, the routine `off` would hide a hand that had just switched off."""
@@ -277,14 +276,3 @@ class SafetyGate:
             f"{self._source.name} does not read back as off; treat its cables as live, and check its link"
         )
         self._listener.set_condition("read-back", warning if self._supervisor.unconfirmed else None)
-
-
-async def _wait(future: Future[None], limit_s: float | None) -> bool:
-    """False if it is not done in time."""
-    waiting = asyncio.wrap_future(future)
-    try:
-        if done := (await asyncio.wait([waiting], timeout=limit_s))[0]:
-            waiting.result()
-        return bool(done)
-    finally:
-        waiting.cancel()

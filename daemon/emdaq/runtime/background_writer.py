@@ -1,6 +1,5 @@
 """Keeps a small file up to date from a thread of its own, so that nobody waits for the disk unasked."""
 
-import asyncio
 import logging
 import threading
 from collections.abc import Callable
@@ -8,7 +7,7 @@ from concurrent.futures import Future
 from pathlib import Path
 
 from emdaq.runtime.atomic_write import atomic_write
-from emdaq.runtime.threads import start_thread
+from emdaq.runtime.threads import done_within, start_thread
 
 log = logging.getLogger(__name__)
 
@@ -52,13 +51,8 @@ class BackgroundWriter:
             self._waiters.append(future := Future[None]())
             future.set_running_or_notify_cancel()
             self._change.notify_all()
-        waiting = asyncio.wrap_future(future)
-        try:
-            if not (await asyncio.wait([waiting], timeout=limit_s))[0]:
-                raise DiskStalled(self._path.parent, limit_s)
-            waiting.result()
-        finally:
-            waiting.cancel()
+        if not await done_within(future, limit_s):
+            raise DiskStalled(self._path.parent, limit_s)
 
     def close(self) -> None:
         with self._change:

@@ -35,3 +35,14 @@ def call_in_loop(loop: asyncio.AbstractEventLoop, callback: Callable[..., object
     """From any thread, also one that has outlived the loop."""
     with contextlib.suppress(RuntimeError):
         loop.call_soon_threadsafe(callback, *arguments)
+
+
+async def done_within(future: Future[None], limit_s: float | None) -> bool:
+    """Wait for another thread's answer, and raise its error. False if it is not done in time."""
+    waiting = asyncio.wrap_future(future)
+    try:
+        if done := (await asyncio.wait([waiting], timeout=limit_s))[0]:
+            waiting.result()
+        return bool(done)
+    finally:
+        waiting.cancel()
